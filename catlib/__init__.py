@@ -1,0 +1,40 @@
+"""Physical hedging for a catastrophe insurer: solvers, simulation and calibration.
+
+The names in ``__all__`` are the stable interface. They load on first use, so that importing the
+package needs neither numba, pandas nor matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import AccuracyWarning, ConvergenceError
+from .model import Model
+
+if TYPE_CHECKING:
+    pass
+
+_HOMES = {
+    "Grid": "monotone.grid",
+    "equilibrium": "api",
+    "fit_ou": "data.reversion",
+    "fit_severity": "data.severity",
+    "model_from_fits": "data.calibration",
+    "population": "monotone.forward",
+    "read_index": "data.readers",
+    "read_losses": "data.readers",
+    "simulate": "montecarlo.simulation",
+    "solve": "api",
+    "sweep": "sweeps",
+}
+
+__all__ = ["AccuracyWarning", "ConvergenceError", "Model", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'catlib' has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

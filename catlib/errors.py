@@ -1,0 +1,46 @@
+"""What the library raises and warns, and the checks on single arguments."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration reached its limit. ``residuals`` holds its history, the last one last."""
+
+    def __init__(self, message: str, residuals: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.residuals = tuple(float(r) for r in residuals)
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked for, or than it appears to be."""
+
+
+def real(
+    name: str, value: object, *, above: float | None = None, at_least: float | None = None
+) -> float:
+    """Return ``value`` as a finite float, or raise a ValueError that says what is allowed."""
+    allowed = "a finite number"
+    if above is not None:
+        allowed += f" above {above:g}"
+    if at_least is not None:
+        allowed += f" of at least {at_least:g}"
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if (
+            math.isfinite(number)
+            and (above is None or number > above)
+            and (at_least is None or number >= at_least)
+        ):
+            return number
+    raise ValueError(f"{name} must be {allowed}, not {value!r}")
+
+
+def whole(name: str, value: object, *, at_least: int) -> int:
+    """Return ``value`` as an int, or raise a ValueError that says what is allowed."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= at_least:
+            return int(value) if isinstance(value, numbers.Integral) else int(number)
+    raise ValueError(f"{name} must be a whole number of at least {at_least}, not {value!r}")

@@ -1,0 +1,106 @@
+"""The log reconstruction cost, an Ornstein-Uhlenbeck process, and what follows from it alone.
+
+Given Y = y now, Y after a time s is normal with::
+
+    mean      theta + (y - theta) exp(-kappa s)
+    variance  sigma_i^2 (1 - exp(-2 kappa s)) / (2 kappa)
+
+No hedge moves Y, so every cost that depends on Y only is an integral of lognormal partial moments.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from .arrays import Array, within
+from .errors import whole
+from .model import Model
+
+
+def mean(model: Model, y: ArrayLike, s: ArrayLike) -> Array:
+    """The mean of Y a time ``s`` after it was ``y``."""
+    decay = np.exp(-model.kappa * np.asarray(s, dtype=float))
+    return model.theta + (np.asarray(y, dtype=float) - model.theta) * decay
+
+
+def sd(model: Model, s: ArrayLike, initial_sd: float = 0.0) -> Array:
+    """The standard deviation of Y a time ``s`` after it was ``initial_sd``."""
+    rate = 2 * model.kappa * np.asarray(s, dtype=float)
+    gained = -(model.sigma_i**2) * np.expm1(-rate) / (2 * model.kappa)
+    return np.sqrt(gained + initial_sd**2 * np.exp(-rate))
+
+
+def sample_paths(model: Model, times: ArrayLike, paths: int, rng: np.random.Generator) -> Array:
+    """Exact samples of Y at rising ``times``, from the initial law at time 0: one row a path."""
+    steps = np.diff(np.asarray(times, dtype=float), prepend=0.0)
+    if not (np.isfinite(steps) & (steps >= 0)).all():
+        raise ValueError(f"times must be finite and rise from 0 or later, not {times!r}")
+    paths = whole("paths", paths, at_least=1)
+    y = model.y0 + model.y0_sd * rng.standard_normal(paths)
+    out = np.empty((paths, steps.size))
+    for n, step in enumerate(steps):
+        y = out[:, n] = mean(model, y, step) + sd(model, step) * rng.standard_normal(paths)
+    return out
+
+
+def partial_moment(model: Model, centre: ArrayLike, spread: ArrayLike, power: float) -> Array:
+    """E (e^Y - e^theta)_+^power for a normal Y with mean ``centre`` and deviation ``spread``."""
+    mu = np.asarray(centre, dtype=float) - model.theta
+    s = np.maximum(np.asarray(spread, dtype=float), 1e-12)
+    if power in (1, 2):  # the binomial sum cancels badly at higher powers
+        n = int(power)
+        total = sum(
+            math.comb(n, k) * (-1) ** (n - k) * np.exp(k * mu + (k * s) ** 2 / 2)
+            * ndtr(mu / s + k * s)
+            for k in range(n + 1)
+        )  # fmt: skip
+    else:  # Gauss in the square root of the distance from the kink
+        v, w = leggauss(64)
+        v, mu, s = (v + 1) / 2, mu[..., None], s[..., None]
+        low = np.clip(-mu / s, -9.0, 40.0)
+        width = np.maximum(low, 0.0) + power * s + 9.0 - low
+        xi = low + width * v**2
+        payoff = np.maximum(np.expm1(mu + s * xi), 0.0) ** power
+        total = (payoff * np.exp(-(xi**2) / 2) * width * v) @ w / math.sqrt(2 * math.pi)
+    return math.exp(power * model.theta) * np.maximum(total, 0.0)
+
+
+def surge_moment(model: Model, t: ArrayLike) -> Array:
+    """M_D(t): the population mean of (e^Y - e^theta)_+."""
+    return partial_moment(model, mean(model, model.y0, t), sd(model, t, model.y0_sd), 1)
+
+
+def surge_value(model: Model, y: ArrayLike, t: ArrayLike = 0.0, *, coupled: bool = False) -> Array:
+    """The expected discounted cost of high prices from (t, y), with their coupling if asked."""
+    y, t = np.broadcast_arrays(np.asarray(y, dtype=float), within("t", t, (0.0, model.horizon)))
+    pairs, inverse = np.unique(y.ravel() + 1j * t.ravel(), return_inverse=True)
+    blocks = np.array_split(pairs, 1 + pairs.size // 512)
+    values = [_surge_value(model, block.real, block.imag, coupled) for block in blocks]
+    return np.concatenate(values)[inverse].reshape(y.shape)
+
+
+def _surge_value(model: Model, y: Array, t: Array, coupled: bool) -> Array:
+    # Panels halve towards the present, where the integrand behaves like a square root.
+    v, w = leggauss(8)
+    edges = np.append(0.0, 0.5 ** np.arange(20, -1, -1))
+    half = np.diff(edges)[:, None] / 2
+    left = model.horizon - t
+    s = left[:, None] * (edges[:-1, None] + half * (v + 1)).ravel()
+
+    centre, spread = mean(model, y[:, None], s), sd(model, s)
+    running = model.zeta * partial_moment(model, centre, spread, model.m)
+    if coupled:
+        crowd = model.gamma_d * surge_moment(model, t[:, None] + s)
+        running += crowd * partial_moment(model, centre, spread, 1)
+
+    centre, spread = mean(model, y, left), sd(model, left)
+    final = model.terminal_zeta * partial_moment(model, centre, spread, 2)
+    if coupled:
+        crowd = model.terminal_gamma_d * surge_moment(model, model.horizon)
+        final += crowd * partial_moment(model, centre, spread, 1)
+
+    integral = (np.exp(-model.delta * s) * running) @ (half * w).ravel()
+    return left * integral + np.exp(-model.delta * left) * final

@@ -1,0 +1,75 @@
+"""What every solver returns, and the three ways to state a policy."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array, Interval
+from .model import Model
+
+
+@runtime_checkable
+class Solution(Protocol):
+    """A value function and its hedge on ``x_range`` by ``y_range``, up to the horizon."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def x_range(self) -> Interval: ...
+
+    @property
+    def y_range(self) -> Interval: ...
+
+    def value(self, x: ArrayLike, y: ArrayLike, t: ArrayLike = 0.0) -> Any: ...
+
+    def hedge(self, x: ArrayLike, y: ArrayLike, t: ArrayLike = 0.0) -> Any: ...
+
+
+Feedback = Callable[[Array, Array, float], Array]
+Policy = Solution | float | Callable[..., Any]
+
+
+def as_feedback(model: Model, policy: Policy) -> Feedback:
+    """A solution, a constant hedge or a function of (x, y, t), as one checked function.
+
+    A solution holds its hedge constant beyond its range. The caller knows how much probability
+    lies there, and must warn if that is material.
+    """
+    rule: Callable[..., Any]
+    if isinstance(policy, Solution):
+        if policy.model.horizon < model.horizon:
+            raise ValueError(
+                f"policy was solved up to t = {policy.model.horizon:g}, "
+                f"but horizon is {model.horizon:g}"
+            )
+
+        def rule(x: Array, y: Array, t: float) -> Any:
+            return policy.hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)
+
+    elif isinstance(policy, numbers.Real) and not isinstance(policy, bool):
+
+        def rule(x: Array, y: Array, t: float) -> Any:
+            return policy
+
+    elif callable(policy):
+        rule = policy
+    else:
+        raise ValueError(
+            f"policy must be a solution, a number or a function of (x, y, t), not {policy!r}"
+        )
+
+    def feedback(x: Array, y: Array, t: float) -> Array:
+        u = np.broadcast_to(np.asarray(rule(x, y, t), dtype=float), np.broadcast(x, y).shape)
+        allowed = (u >= 0) & (u <= model.u_max * (1 + 1e-12))
+        if not allowed.all():
+            raise ValueError(
+                f"policy must give hedges in [0, u_max = {model.u_max:g}], "
+                f"but gave {u[~allowed].flat[0]:g} at t = {t:g}"
+            )
+        return u
+
+    return feedback
