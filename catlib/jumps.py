@@ -129,6 +129,8 @@ class JumpMeasure(abc.ABC):
         """
         marks = self.edges if self.atoms is None else self.atoms[0]
         allowed = share * self.moment(order)
+        if math.isinf(allowed):
+            raise ValueError(f"the moment of order {order:g} is infinite, so no mark cuts it off")
         low, high = 0, marks.size - 1
         while low < high:
             middle = (low + high) // 2

@@ -107,6 +107,8 @@ def _decode(file: Path, data: bytes, encoding: str | None) -> str:
         # Code pages agree on digits and separators, so a wrong guess can only garble words.
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    if "\0" in text:  # some databases pad their text cells so
+        text = re.sub(r'(?<!\0)\0+(?=[,;|"\t\r\n])', "", text)
     if "\0" in text:
         raise ValueError(f"{file}: this is not a text file; {_SAVE}, or pass encoding=")
     if re.match(r"\s*(<(!doctype|\?xml|html|table|head|meta)|[{\[]\s*[{\[\"])", text, re.I):

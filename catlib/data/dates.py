@@ -42,6 +42,9 @@ _TIME = re.compile(
     r"(?: ?(?:Z|[A-Z]{3,4}))?(?: ?[-+]\d\d(?::?\d\d)?)?"
 )
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b")
+# 19800410 and 1980 after a spreadsheet has formatted them as numbers
+_AS_NUMBER = re.compile(r"(\d\d)[,. ](\d{3})[,. ](\d{3})|(\d)\.(\d{7})e\+0?7|(\d+)[.,]0+")
+_SERIAL = re.compile(r"\s*([1-6]?\d{3,4})([.,]\d+)?\s*")
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 
@@ -71,7 +74,7 @@ def _valid(year: int, month: int, day: int) -> bool:
 
 
 def _spelled(text: str) -> Readings:
-    if found := re.fullmatch(r"(\d{4})(\d\d)?(\d\d)?(?:\.0)?", text):
+    if found := re.fullmatch(r"(\d{4})(\d\d)?(\d\d)?", text):
         return {"any": (int(found[1]), int(found[2] or 1), int(found[3] or 1))}
     if not re.fullmatch(r"[a-z\d\s,./'-]+", text):
         return {}
@@ -98,7 +101,9 @@ def _spelled(text: str) -> Readings:
 @lru_cache(maxsize=4096)
 def _readings(cell: str) -> Readings:
     text = _FILLER.sub("", _plain(cell)).strip(" \t\n,'") if len(cell) < 50 else ""
-    if re.fullmatch(r"\d+[.,]\d+", text) and not re.fullmatch(r"\d\d\.\d{4}|\d+\.0", text):
+    if found := _AS_NUMBER.fullmatch(text):
+        text = "".join(filter(None, found.groups()))
+    elif re.fullmatch(r"\d+[.,]\d+", text) and not re.fullmatch(r"\d\d\.\d{4}", text):
         return {}  # 1993.1 may be January, October or a fraction of the year
     return {order: date for order, date in _spelled(text).items() if _valid(*date)}
 
@@ -108,9 +113,10 @@ def is_date(cell: str) -> bool:
     return bool(_readings(_TIME.sub("", cell)))
 
 
-def is_serial(cell: str) -> bool:
-    """Whether a cell could be a spreadsheet's count of days, from 1927 to 2091."""
-    return bool(re.fullmatch(r"\s*[1-6]\d{4}([.,]\d+)?\s*", cell))
+def is_serial(cell: str, digits: int = 5) -> bool:
+    """Whether a cell could be a spreadsheet's count of days, of at least so many digits."""
+    found = _SERIAL.fullmatch(cell)
+    return found is not None and len(found[1]) >= digits
 
 
 def distinct(cells: Sequence[str]) -> tuple[Any, list[str]]:
@@ -168,7 +174,7 @@ def parse_dates(cells: Sequence[str], dayfirst: bool | None) -> tuple[Any, list[
 
 
 def _serial(text: str) -> Readings:
-    found = re.fullmatch(r"\s*(\d{3,5})([.,]\d+)?\s*", text)
+    found = _SERIAL.fullmatch(text)
     if not found:
         return _readings(text)
     date = _EXCEL_EPOCH + datetime.timedelta(int(found[1]))

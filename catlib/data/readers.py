@@ -142,6 +142,10 @@ def _columns(table: Table, column: Any, date_column: Any) -> tuple[int, list[int
     return table.value_column(when) if value is None else value, when
 
 
+def _whole(cell: str) -> str:
+    return re.sub(r"[.,]0+$", "", cell.strip())
+
+
 def _date_cells(table: Table, when: list[int], rows: list[int]) -> list[str]:
     parts = [table.column(j, rows) for j in when]
     if len(parts) == 1:
@@ -149,7 +153,7 @@ def _date_cells(table: Table, when: list[int], rows: list[int]) -> list[str]:
     if table.keys[when[1]] == "quarter":
         parts[1] = [f"Q{cell}" if cell.isdigit() else cell for cell in parts[1]]
     return [
-        " ".join(cell.removesuffix(".0") for cell in date).replace("A01", "")
+        " ".join(map(_whole, date)).replace("A01", "")
         for date in zip(*parts, strict=True)
     ]
 
@@ -160,13 +164,13 @@ def _unfold(table: Table, date_column: Any) -> tuple[list[int], list[str], list[
     year = (table.date_columns(date_column, taken=None) or [0])[0]
     rows = table.records(min(months), year)
     entries = sorted(
-        (f"{text.strip().removesuffix('.0')}-{month:02}", i, cell)
+        (f"{_whole(text)}-{month:02}", i, cell)
         for j, month in months.items()
         for i, text, cell in zip(rows, table.column(year, rows), table.column(j, rows), strict=True)
     )
-    # Blank months before the series starts and after it ends are not gaps in it.
-    filled = [k for k, entry in enumerate(entries) if entry[2].strip()] or [0]
-    dates, places, cells = zip(*entries[filled[0] : filled[-1] + 1], strict=True)
+    while len(entries) > 1 and not entries[-1][2].strip():  # the months still to come
+        entries.pop()
+    dates, places, cells = zip(*entries, strict=True)
     return list(places), list(cells), list(dates)
 
 

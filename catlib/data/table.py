@@ -20,9 +20,9 @@ _LABEL = re.compile(  # numbers that are neither amounts nor levels
     r"^(|unnamed 0|row|rownames|n|deaths|fatalities|injuries|lat|latitude|lon|longitude)$"
     r"|\b(id|no|nr|number|code|codes|count|zip|ref)$"
 )
-_YEAR = re.compile(r"\s*\d{4}(\.0)?\s*")
+_YEAR = re.compile(r"\s*\d{4}([.,]0+)?\s*")
 _START = re.compile(r"^date$|\b(begin|start|loss|event|occurrence|accident|observation)\b")
-_NOTE = re.compile(r"\s*(#+(\s|$)|//|(data )?(sources?|(foot)?notes?|quelle)\s*:)", re.I)
+_NOTE = re.compile(r"\s*(#+(\s+(?![\s\d])|$)|//|```|(data )?(sources?|(foot)?notes?|quelle)\s*:)", re.I)
 _TOTAL = re.compile(
     r"\s*((grand |sub-? ?)?totals?|sum|summe|gesamt|average|mean)\b|.*\btotal\s*$", re.I
 )
@@ -252,7 +252,7 @@ class Table:
         numeric = dated = np.array(are_numbers(self.column(value, body)))
         if date is not None:
             codes, texts = distinct(self.column(date, body))
-            dated = np.array([is_date(text) or is_number(text) for text in texts])[codes]
+            dated = np.array([is_date(text) or is_serial(text, 3) for text in texts])[codes]
             doubtful = ~(numeric & dated) | [rows[i][0][:1] == "#" for i in body]
         else:
             flagged = [bool(_NOTE.match(rows[i][0]) or _TOTAL.match(rows[i][0])) for i in body]
@@ -279,6 +279,9 @@ class Table:
             raise self.sheet.error("there are no records under the header; check the file")
         if self.sheet.separator:
             self._check_lengths(kept)
+        blanks = kept[-1] - kept[0] + 1 - len(body[body.index(kept[0]) : body.index(kept[-1]) + 1])
+        if len(self.names) == 1 and blanks:
+            self.sheet.remarks.append(f"left out {blanks} empty row(s) among the values")
         return kept
 
     def _is_total(self, i: int, value: int) -> bool:
@@ -297,21 +300,22 @@ class Table:
         first, amount = row[0].strip(), _cell(row, value).strip()
         if first.startswith("#") and date == 0:
             return True
-        if is_number(amount) and i <= last or is_missing(first) and first:
+        if i == self.body[0] and self.named and not any(map(is_value, row)):
+            in_brackets = re.fullmatch(r"[(\[].+[)\]]", amount) and not is_missing(amount)
+            if in_brackets or (date is not None and is_missing(first)):
+                return True
+        if is_missing(first) or not re.search(r"[^\W\d]{2}|^[-=_*]{3}", first):
             return False
-        if i == self.body[0] and self.named and re.fullmatch(r"[(\[]\D+[)\]]", amount):
-            return True
-        if not re.search(r"[^\W\d]{2}|^[-=_*]{3}", first) or (
-            value and amount and is_missing(amount)
-        ):
-            return False
+        marked = bool(re.match(r"[*(†#]|\D+:", first))
+        if is_number(amount) or (value == 0 and re.search(r"\d", first) and marked):
+            return marked and i > last and 0 in (date, value)
         if date == 0 and _filled(row) == 1 and (i > last or not re.search(r"\d", first)):
             return True
-        prose = len(first.split()) >= 3 or first[0] in "*(†" or ":" in first
-        apart = not "".join(self.sheet.rows[min(last + 1, i)]).strip()
-        if is_number(amount) or (value == 0 and first[0].isdigit()):
-            return prose and date == 0
-        return i > last and (apart or prose and (_filled(row) == 1 or date == 0))
+        if i <= last or (amount and is_missing(amount)):
+            return False
+        set_apart = not "".join(self.sheet.rows[last + 1]).strip()
+        sentence = len(first.split()) >= (3 if value else 5) and (_filled(row) == 1 or date == 0)
+        return set_apart or marked or sentence
 
     def _check_lengths(self, kept: list[int]) -> None:
         rows, width = self.sheet.rows, len(self.names)

@@ -1,0 +1,1 @@
+"""The scheme of the paper: monotone, implicit and first order, on a bounded grid."""
