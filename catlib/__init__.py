@@ -11,7 +11,15 @@ from .errors import AccuracyWarning, ConvergenceError
 from .model import Model
 
 if TYPE_CHECKING:
-    pass
+    from .api import equilibrium, solve
+    from .data.calibration import model_from_fits
+    from .data.readers import read_index, read_losses
+    from .data.reversion import fit_ou
+    from .data.severity import fit_severity
+    from .monotone.forward import population
+    from .monotone.grid import Grid
+    from .montecarlo.simulation import simulate
+    from .sweeps import sweep
 
 _HOMES = {
     "Grid": "monotone.grid",
@@ -27,7 +35,22 @@ _HOMES = {
     "sweep": "sweeps",
 }
 
-__all__ = ["AccuracyWarning", "ConvergenceError", "Model", *_HOMES]
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Grid",
+    "Model",
+    "equilibrium",
+    "fit_ou",
+    "fit_severity",
+    "model_from_fits",
+    "population",
+    "read_index",
+    "read_losses",
+    "simulate",
+    "solve",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

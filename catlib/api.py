@@ -1,9 +1,9 @@
-"""The two front doors: without a grid they lead to the high-order solver, with one to the paper's."""
+"""The two front doors: to the high-order solver or, given a grid, to the paper's scheme."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 from .arrays import Interval
-from .errors import real, whole
+from .errors import tolerance, whole
 from .highorder import refinement
 from .highorder.layout import window
 from .highorder.solution import Equilibrium, Solution
@@ -15,6 +15,17 @@ if TYPE_CHECKING:
     from .monotone.solution import GridSolution
 
 
+@overload
+def solve(
+    model: Model,
+    grid: None = None,
+    *,
+    tol: float | None = None,
+    x_range: Interval | None = None,
+    y_range: Interval | None = None,
+) -> Solution: ...
+@overload
+def solve(model: Model, grid: Grid) -> "GridSolution": ...
 def solve(
     model: Model,
     grid: Grid | None = None,
@@ -40,7 +51,8 @@ def solve(
     """
     check_solvable(model)
     if grid is None:
-        return refinement.solve(model, window(model, x_range, y_range), _tolerance(tol, 1e-4))
+        view = window(model, x_range, y_range)
+        return refinement.solve(model, view, tolerance(tol, 1e-4))._announce()
     _refuse_with_grid(tol=tol, x_range=x_range, y_range=y_range)
     check_grid(model, grid)
 
@@ -52,6 +64,26 @@ def solve(
     return GridSolution(chain, backward(chain))
 
 
+@overload
+def equilibrium(
+    model: Model,
+    grid: None = None,
+    *,
+    tol: float | None = None,
+    method: str = "accelerated",
+    max_iterations: int = 100,
+    x_range: Interval | None = None,
+    y_range: Interval | None = None,
+) -> Equilibrium: ...
+@overload
+def equilibrium(
+    model: Model,
+    grid: Grid,
+    *,
+    tol: float | None = None,
+    method: str = "accelerated",
+    max_iterations: int = 100,
+) -> "GridEquilibrium": ...
 def equilibrium(
     model: Model,
     grid: Grid | None = None,
@@ -82,9 +114,9 @@ def equilibrium(
         raise ValueError(f"method must be 'accelerated', or 'damped' with a grid, not {method!r}")
     if grid is None:
         view = window(model, x_range, y_range)
-        return refinement.equilibrium(model, view, _tolerance(tol, 1e-4), limit)
+        return refinement.equilibrium(model, view, tolerance(tol, 1e-4), limit)._announce()
     _refuse_with_grid(x_range=x_range, y_range=y_range)
-    tol = _tolerance(tol, 1e-6)
+    tol = tolerance(tol, 1e-6)
     check_grid(model, grid)
 
     from .monotone import game
@@ -92,12 +124,6 @@ def equilibrium(
 
     loop = game.damped if method == "damped" else game.accelerated
     return loop(Chain(model, grid, copies=5 if method == "damped" else 3), tol, limit)
-
-
-def _tolerance(tol: float | None, default: float) -> float:
-    if tol is not None and real("tol", tol, above=0.0) >= 1:
-        raise ValueError(f"tol must be above 0 and below 1, not {tol!r}")
-    return default if tol is None else float(tol)
 
 
 def _refuse_with_grid(**arguments: object) -> None:

@@ -44,3 +44,10 @@ def whole(name: str, value: object, *, at_least: int) -> int:
         if number.is_integer() and number >= at_least:
             return int(value) if isinstance(value, numbers.Integral) else int(number)
     raise ValueError(f"{name} must be a whole number of at least {at_least}, not {value!r}")
+
+
+def tolerance(tol: float | None, default: float) -> float:
+    """Return ``tol``, or ``default`` for None, or raise a ValueError that says what is allowed."""
+    if tol is not None and real("tol", tol, above=0.0) >= 1:
+        raise ValueError(f"tol must be above 0 and below 1, not {tol!r}")
+    return default if tol is None else float(tol)

@@ -33,6 +33,11 @@ Feedback = Callable[[Array, Array, float], Array]
 Policy = Solution | float | Callable[..., Any]
 
 
+def is_equilibrium(result: object) -> bool:
+    """Whether ``result`` is a mean field equilibrium, of either solver."""
+    return isinstance(result, Solution) and hasattr(result, "exploitability")
+
+
 def as_feedback(model: Model, policy: Policy) -> Feedback:
     """A solution, a constant hedge or a function of (x, y, t), as one checked function.
 
@@ -56,7 +61,16 @@ def as_feedback(model: Model, policy: Policy) -> Feedback:
             return policy
 
     elif callable(policy):
-        rule = policy
+
+        def rule(x: Array, y: Array, t: float) -> Any:
+            try:
+                return policy(x, y, t)
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    "policy must be a function of (x, y, t) that accepts arrays x and y (use "
+                    f"np.where in place of if), but calling it gave: {error}"
+                ) from error
+
     else:
         raise ValueError(
             f"policy must be a solution, a number or a function of (x, y, t), not {policy!r}"

@@ -1,11 +1,26 @@
 """The progress bar. It appears after one second; ``CATLIB_PROGRESS=0`` turns it off."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
+
+_hidden = ContextVar("hidden", default=False)
 
 
 def progress(label: str, total: int | None = None, unit: str = "step") -> tqdm:
     """A bar for use as a context manager; call its ``update()`` after each unit of work."""
-    off = os.environ.get("CATLIB_PROGRESS") == "0"
+    off = _hidden.get() or os.environ.get("CATLIB_PROGRESS") == "0"
     return tqdm(desc=label, total=total, unit=unit, delay=1.0, leave=False, disable=off)
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Hide the bars of inner work that an outer bar already counts."""
+    token = _hidden.set(True)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)

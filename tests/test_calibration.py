@@ -75,7 +75,9 @@ def test_fits_on_a_boundary(losses, message, remedy):
 def test_an_index_that_does_not_revert():
     walk = np.cumsum(np.random.default_rng(1).normal(0, 0.01, 120))
     with pytest.warns(UserWarning, match="does not revert"):
-        doubtful, rising = (fit_ou(pd.Series(np.exp(y), TIMES)) for y in (walk, walk + TIMES**2 / 99))
+        doubtful, rising = (
+            fit_ou(pd.Series(np.exp(y), TIMES)) for y in (walk, walk + TIMES**2 / 99)
+        )
     with pytest.warns(UserWarning, match="probably too high"):
         assert model_from_fits(SEVERITY, doubtful, **INSURER).kappa == doubtful.kappa
     assert model_from_fits(SEVERITY, doubtful.resample(0), **INSURER).kappa > 0
@@ -86,7 +88,11 @@ def test_an_index_that_does_not_revert():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"share": 5}, "share must be at most 1"), ({"capital": 0}, "capital"), ({"chii": 1}, "'chi'")],
+    [
+        ({"share": 5}, "share must be at most 1"),
+        ({"capital": 0}, "capital"),
+        ({"chii": 1}, "'chi'"),
+    ],
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):

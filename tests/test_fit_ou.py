@@ -53,9 +53,15 @@ def test_monthly_steps_give_the_autoregression():
 
 
 def test_month_ends_periods_order_and_scale_change_nothing():
-    for same in (INDEX.set_axis(MONTHS + pd.offsets.MonthEnd()), INDEX.to_period(), 7 * INDEX[::-1]):
+    for same in (
+        INDEX.set_axis(MONTHS + pd.offsets.MonthEnd()),
+        INDEX.to_period(),
+        7 * INDEX[::-1],
+    ):
         fit = fit_ou(same)
-        assert (fit.kappa, *fit.kappa_interval) == pytest.approx((FIT.kappa, *FIT.kappa_interval), rel=1e-5)
+        assert (fit.kappa, *fit.kappa_interval) == pytest.approx(
+            (FIT.kappa, *FIT.kappa_interval), rel=1e-5
+        )
 
 
 def test_uneven_dates_agree_with_direct_optimisation():

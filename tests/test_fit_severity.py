@@ -26,7 +26,9 @@ def log_likelihood(z, alpha, tau):
 
 def maximise(function, start):
     options = {"xatol": 1e-8, "fatol": 1e-10}
-    result = optimize.minimize(lambda p: -function(*p), start, method="Nelder-Mead", options=options)
+    result = optimize.minimize(
+        lambda p: -function(*p), start, method="Nelder-Mead", options=options
+    )
     return result.x, -result.fun
 
 
@@ -62,7 +64,9 @@ def test_estimates_and_intervals_agree_with_direct_optimisation():
         assert (top - over_tau, top - over_alpha) == pytest.approx((drop, drop), abs=1e-4)
 
 
-@pytest.mark.parametrize(("name", "law"), [("lognormal", stats.lognorm), ("Weibull", stats.weibull_min)])
+@pytest.mark.parametrize(
+    ("name", "law"), [("lognormal", stats.lognorm), ("Weibull", stats.weibull_min)]
+)
 def test_rival_families_agree_with_scipy(name, law):
     z = law.rvs(0.8, scale=3.0, size=3000, random_state=np.random.default_rng(2))
     above = z[z > 2]

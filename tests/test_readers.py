@@ -51,7 +51,9 @@ def workbook(tmp_path):
 
 def table(header, template, dates=DATES, amounts=AMOUNTS):
     rows = zip(dates, amounts, strict=True)
-    return header + "".join(template.format(d=d, a=a, n=n) + "\n" for n, (d, a) in enumerate(rows, 1))
+    return header + "".join(
+        template.format(d=d, a=a, n=n) + "\n" for n, (d, a) in enumerate(rows, 1)
+    )
 
 
 def european(text):
@@ -186,7 +188,10 @@ def test_a_number_that_is_cut_short_is_reported(save):
         ("loss\nlarge\n5\n6\n", "line 2: 'large' is not a number"),
         ("loss\n5\n6\nabout 7 million\n", "line 4: .* is not a number"),
         *((CLEAN.replace("98000", bad), "line 3: .* not a number") for bad in ("9M", "9%", "inf")),
-        *((CLEAN.replace("98000", bad), "line 3: .* negative") for bad in ("-9", "($9)", "9-", "−9")),
+        *(
+            (CLEAN.replace("98000", bad), "line 3: .* negative")
+            for bad in ("-9", "($9)", "9-", "−9")
+        ),
         (CLEAN.replace("98000", "1e999"), "line 3: .* finite"),
         (CLEAN.replace("98000", "€9").replace("310", "$310"), "line 5: .* one currency"),
         (CLEAN.replace("98000", '"98,5"'), "line 3: .* decimal mark"),

@@ -152,10 +152,7 @@ def _date_cells(table: Table, when: list[int], rows: list[int]) -> list[str]:
         return parts[0]
     if table.keys[when[1]] == "quarter":
         parts[1] = [f"Q{cell}" if cell.isdigit() else cell for cell in parts[1]]
-    return [
-        " ".join(map(_whole, date)).replace("A01", "")
-        for date in zip(*parts, strict=True)
-    ]
+    return [" ".join(map(_whole, date)).replace("A01", "") for date in zip(*parts, strict=True)]
 
 
 def _unfold(table: Table, date_column: Any) -> tuple[list[int], list[str], list[str]]:

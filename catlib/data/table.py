@@ -22,7 +22,9 @@ _LABEL = re.compile(  # numbers that are neither amounts nor levels
 )
 _YEAR = re.compile(r"\s*\d{4}([.,]0+)?\s*")
 _START = re.compile(r"^date$|\b(begin|start|loss|event|occurrence|accident|observation)\b")
-_NOTE = re.compile(r"\s*(#+(\s+(?![\s\d])|$)|//|```|(data )?(sources?|(foot)?notes?|quelle)\s*:)", re.I)
+_NOTE = re.compile(
+    r"\s*(#+(\s+(?![\s\d])|$)|//|```|(data )?(sources?|(foot)?notes?|quelle)\s*:)", re.I
+)
 _TOTAL = re.compile(
     r"\s*((grand |sub-? ?)?totals?|sum|summe|gesamt|average|mean)\b|.*\btotal\s*$", re.I
 )

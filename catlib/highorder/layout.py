@@ -58,12 +58,16 @@ def window(model: Model, x_range: Interval | None, y_range: Interval | None) -> 
         price * jumps.quantile(0.99) if jumps.rate else 0.0,
     ) or 1.0  # fmt: skip
     right = 12 * length * _compounding(model)
-    left = np.clip(price * jumps.cutoff(model.growth, 1e-3) * _compounding(model), right, 50 * right)
+    left = np.clip(
+        price * jumps.cutoff(model.growth, 1e-3) * _compounding(model), right, 50 * right
+    )
     x = model.x_crit - float(left), model.x_crit + right
     return Window(_hull("x_range", x, x_range), _hull("y_range", y, y_range), length)
 
 
-def layout(model: Model, view: Window, level: int, *, forward: bool = False, split: int = 1) -> Layout:
+def layout(
+    model: Model, view: Window, level: int, *, forward: bool = False, split: int = 1
+) -> Layout:
     """Level 0, 1, ... of resolution.
 
     ``forward`` also grades the time steps near t = 0, and ``split`` divides each of them.
@@ -112,7 +116,9 @@ def _edges(model: Model, view: Window, level: int) -> Array:
         along = max(1.5 * spread, travel / 8, smallest)
         while (d := distances[-1]) < end:
             growth = 0.8 if d < fine_until else 3.0
-            distances.append(d + min(max(growth, 1.3 * (d < along)) * d, along + growth * max(d - travel, 0.0)))
+            distances.append(
+                d + min(max(growth, 1.3 * (d < along)) * d, along + growth * max(d - travel, 0.0))
+            )
         return distances
 
     below, above = model.x_crit - view.x[0], view.x[1] - model.x_crit

@@ -1,24 +1,23 @@
-"""Solve on finer and finer levels until two of them agree, and report their difference."""
+"""Solve on finer and finer levels until two of them agree, and report their difference.
+
+A result that missed its tolerance carries the reason, and the caller must announce it.
+"""
 
 import math
-import warnings
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..acceleration import Anderson
 from ..arrays import Array
-from ..errors import AccuracyWarning, ConvergenceError
+from ..errors import ConvergenceError
 from ..model import Model
 from ..progress import progress
 from ..threads import serial_blas
 from .layout import Window, layout
 from .scheme import Scheme
-from .solution import Equilibrium, Solution
-
-S = TypeVar("S", bound=Solution)
+from .solution import Equilibrium, S, Solution
 
 _MOST_WORK = 6e10  # multiplications in one backward pass: several seconds
 _PROBE_TIMES = np.array([0.0, 0.03, 0.31, 0.62, 0.9])
@@ -29,7 +28,7 @@ def solve(model: Model, view: Window, tol: float, fixed: float | None = None) ->
     return _refine(model, view, tol, lambda s, _: Solution(s, view, s.backward()), fixed=fixed)
 
 
-def equilibrium(model: Model, view: Window, tol: float, max_iterations: int) -> Equilibrium:
+def equilibrium(model: Model, view: Window, tol: float, max_iterations: int = 100) -> Equilibrium:
     """The fixed point in M_S(t). Each level starts from the answer of the one before."""
     residuals: list[float] = []
 
@@ -94,7 +93,9 @@ def _refine(
             new_values, new_hedges = finer.value(x, y, t), finer.hedge(x, y, t)
             if best is not None:
                 floor = 1e-3 * finer.value(model.x_crit - view.length / 10, model.theta) + 1e-300
-                finer.error = float((abs(new_values - values) / np.maximum(new_values, floor)).max())
+                finer.error = float(
+                    (abs(new_values - values) / np.maximum(new_values, floor)).max()
+                )
                 finer.hedge_error = float(abs(new_hedges - hedges).max())
                 finer._coarser, best._coarser = best, None
             best, values, hedges = finer, new_values, new_hedges
@@ -109,11 +110,9 @@ def _refine(
             "The monotone scheme, solve(model, Grid.stretched(model)), is always stable.",
             [] if best is None else [best.error],
         )
-    warnings.warn(
+    best._shortcoming = (
         f"tol = {tol:.0e} was not reached: the estimated error is {best.error:.1e} in the value "
-        f"(relative) and {best.hedge_error:.1e} in the hedge. {_suspects(model, hedges)}",
-        AccuracyWarning,
-        stacklevel=4,
+        f"(relative) and {best.hedge_error:.1e} in the hedge. {_suspects(model, hedges)}"
     )
     return best
 

@@ -122,14 +122,20 @@ class Scheme:
         weak = np.zeros(count + 1) if weak is None else weak
         values, positions = np.empty((count + 1, *shape)), np.empty((count, 4, math.prod(shape)))
         shortfall = model.shortfall(self.x)
-        values[-1] = (model.terminal_omega * shortfall + model.terminal_gamma_s * weak[-1]) * shortfall
+        values[-1] = (
+            model.terminal_omega * shortfall + model.terminal_gamma_s * weak[-1]
+        ) * shortfall
 
         near = np.count_nonzero(shortfall) - 2 * self.mesh.degree
 
         # The source's derivatives in time to go, at the late end and the middle of each step.
         c3, c2, c1, c0 = model.gamma_s * CubicSpline(self.times, weak).c
         s = np.array([self.steps, self.steps / 2])
-        cubic = c0 + s * (c1 + s * (c2 + s * c3)), -c1 - s * (2 * c2 + 3 * s * c3), 2 * c2 + 6 * s * c3
+        cubic = (
+            c0 + s * (c1 + s * (c2 + s * c3)),
+            -c1 - s * (2 * c2 + 3 * s * c3),
+            2 * c2 + 6 * s * c3,
+        )
         sources = np.stack(np.broadcast_arrays(1.0, *cubic, -6 * c3), axis=-1)
 
         def rate(w: Array, n: int, stage: int) -> Array:

@@ -1,9 +1,11 @@
 """The results of the high-order solver, and how they are read between its nodes."""
 
+import copy
 import math
+import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +13,17 @@ from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 
 from .. import ou
 from ..arrays import Array, scalar_or_array, within
-from ..errors import real
+from ..errors import AccuracyWarning, real
+from ..model import FIELDS, Model
 from ..threads import serial_blas
 from .layout import Window
 from .scheme import Pass, Scheme
 
+#: Fields that enter the surge value alone, and so cannot move the hedge.
+PRICE_FIELDS = ("zeta", "m", "terminal_zeta", "gamma_d", "terminal_gamma_d")
+#: Fields that move the hedge in an equilibrium only.
+COUPLING_FIELDS = ("gamma_s", "terminal_gamma_s")
+_START_FIELDS = ("x0", "y0", "x0_sd", "y0_sd")
 _CHUNK = 4096
 
 
@@ -43,6 +51,7 @@ class Solution:
         self.error = self.hedge_error = math.inf
         self._scheme, self._pass = scheme, solved
         self._coarser: Any = None
+        self._shortcoming = ""
 
     def __repr__(self) -> str:
         x, y = self.model.x0, self.model.y0
@@ -76,6 +85,12 @@ class Solution:
     def expenditure(self, t: ArrayLike) -> Any:
         """The mean rate of spending on the hedge at time t."""
         return self._mean_over_time(self.model.hedging_cost(self._hedges), t)
+
+    def _announce(self) -> Self:
+        """Warn, on behalf of the calling function, if the tolerance was missed."""
+        if self._shortcoming:
+            warnings.warn(self._shortcoming, AccuracyWarning, stacklevel=3)
+        return self
 
     def _best(self, rows: Array) -> Array:
         controls = self._scheme.controls
@@ -158,6 +173,38 @@ class Equilibrium(Solution):
             f"{super().__repr__()}; {self.iterations} iterations, "
             f"exploitability {self.exploitability:.0e}"
         )
+
+
+S = TypeVar("S", bound=Solution)
+
+
+def restart(solution: S, model: Model) -> S:
+    """The solution of ``model``, without solving, if it differs only in what cannot move the hedge.
+
+    That is the weights on prices, and for a single insurer also the coupling and the initial law.
+    """
+    free = PRICE_FIELDS + (() if solution._coupled else COUPLING_FIELDS + _START_FIELDS)
+    for name in FIELDS:
+        if name not in free and getattr(model, name) != getattr(solution.model, name):
+            raise ValueError(f"a change in {name} moves the hedge, so it needs a new solve")
+    for name, ends in ("x0", solution.x_range), ("y0", solution.y_range):
+        spread = np.array([-3, 3]) * getattr(model, f"{name}_sd")
+        within(name, getattr(model, name) + spread, ends, "solve again")
+    other = copy.copy(solution)
+    other._scheme = copy.copy(solution._scheme)
+    other.model = other._scheme.model = model
+    if any(getattr(model, name) != getattr(solution.model, name) for name in _START_FIELDS):
+        vars(other).pop("_laws", None)
+    other._coarser = solution._coarser and restart(solution._coarser, model)
+    return other
+
+
+def mean_value(solution: Solution) -> float:
+    """The value at t = 0, averaged over the initial law."""
+    model, (v, w) = solution.model, np.polynomial.hermite_e.hermegauss(32)
+    surge = ou.surge_value(model, model.y0 + model.y0_sd * v, coupled=solution._coupled)
+    hedged = (solution._scheme.initial_weights() * solution._pass.values[0]).sum()
+    return float(hedged + w @ surge / w.sum())
 
 
 def numerical_error(statistic: Callable[..., Any], *solutions: Solution) -> Any:

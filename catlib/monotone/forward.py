@@ -58,7 +58,9 @@ class Population:
     def weak_moment(self, t: ArrayLike) -> Any:
         """M_S(t): the mean of (x_crit - X)_+."""
         means = self._surplus @ self.model.shortfall(self.grid.x)
-        return scalar_or_array(np.interp(within("t", t, (0, self.model.horizon)), self.times, means))
+        return scalar_or_array(
+            np.interp(within("t", t, (0, self.model.horizon)), self.times, means)
+        )
 
 
 def population(model: Model, policy: Policy, grid: Grid | None = None) -> Population:
@@ -121,5 +123,8 @@ def distance(first: Array, second: Array, x: Array) -> float:
     Moving mass along x only is one way to transport it, and costs the sum over y of the areas
     between the cumulative distributions.
     """
-    areas = (np.abs(np.cumsum(a - b, axis=1)[:, :-1]) @ np.diff(x) for a, b in zip(first, second, strict=True))
+    areas = (
+        np.abs(np.cumsum(a - b, axis=1)[:, :-1]) @ np.diff(x)
+        for a, b in zip(first, second, strict=True)
+    )
     return max(float(area.sum()) for area in areas)

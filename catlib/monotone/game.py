@@ -76,7 +76,10 @@ def accelerated(chain: Chain, tol: float, max_iterations: int) -> GridEquilibriu
             residuals.append(float(np.abs(image - guess).max()))
             if residuals[-1] <= tol:
                 return GridEquilibrium(chain, sweep, mass, residuals)
-            if len(residuals) > _PATIENCE and min(residuals[-_PATIENCE:]) > min(residuals[:-_PATIENCE]) / 2:
+            if (
+                len(residuals) > _PATIENCE
+                and min(residuals[-_PATIENCE:]) > min(residuals[:-_PATIENCE]) / 2
+            ):
                 # With finitely many hedges the exact equilibrium may mix two of them at some node.
                 near = GridEquilibrium(chain, sweep, mass, residuals)
                 if near.exploitability <= tol * (mass[0] * sweep.values[0]).sum():

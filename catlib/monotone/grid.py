@@ -161,7 +161,11 @@ def _pair(axis: str, ends: Interval) -> Interval:
 
 def _nodes(name: str, values: ArrayLike) -> Array:
     nodes = np.array(values, dtype=float)
-    if nodes.ndim != 1 or nodes.size < 3 or not (np.isfinite(nodes).all() and np.diff(nodes).min() > 0):
+    if (
+        nodes.ndim != 1
+        or nodes.size < 3
+        or not (np.isfinite(nodes).all() and np.diff(nodes).min() > 0)
+    ):
         raise ValueError(f"{name} must be at least 3 finite, strictly rising nodes, not {values!r}")
     nodes.flags.writeable = False
     return nodes

@@ -44,7 +44,9 @@ class Rates(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def fill_rows(x: Array, sizes: Array, rates: Array, start: np.ndarray, row: Array, edge: Array, first: int) -> None:
+def fill_rows(
+    x: Array, sizes: Array, rates: Array, start: np.ndarray, row: Array, edge: Array, first: int
+) -> None:
     """Share each jump from the nodes ``first``, ... between the two nodes around its landing."""
     for i in range(first, x.size):
         cell = i - 1
@@ -231,13 +233,17 @@ def _solve_along_x(first: int, last: int, keep: float, work: Array, fresh: bool)
     for n in range(1, size):
         i, before = uint64(n), uint64(n - 1)
         for j in rows:
-            work[j, RESIDUAL, i] += work[j, _WEST, i] * work[j, _PIVOT, before] * work[j, RESIDUAL, before]
+            work[j, RESIDUAL, i] += (
+                work[j, _WEST, i] * work[j, _PIVOT, before] * work[j, RESIDUAL, before]
+            )
     for j in rows:
         work[j, RESIDUAL, size - 1] *= work[j, _PIVOT, size - 1]
     for n in range(size - 2, -1, -1):
         i, after = uint64(n), uint64(n + 1)
         for j in rows:
-            work[j, RESIDUAL, i] = (work[j, RESIDUAL, i] + work[j, _EAST, i] * work[j, RESIDUAL, after]) * work[j, _PIVOT, i]
+            work[j, RESIDUAL, i] = (
+                work[j, RESIDUAL, i] + work[j, _EAST, i] * work[j, RESIDUAL, after]
+            ) * work[j, _PIVOT, i]
 
 
 @njit(cache=True, fastmath=_FAST, error_model="numpy")

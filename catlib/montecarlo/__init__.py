@@ -1,0 +1,1 @@
+"""Simulation: the third opinion, which shares no discretisation with either solver."""

@@ -1,0 +1,196 @@
+"""Solve many models and collect the results in one table."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor, Future, as_completed
+from typing import TYPE_CHECKING, Any
+
+from .errors import AccuracyWarning, tolerance, whole
+from .experiments import cumulative_exposure, discounted_expenditure
+from .highorder import refinement
+from .highorder.layout import window
+from .highorder.solution import COUPLING_FIELDS, PRICE_FIELDS, numerical_error, restart
+from .model import FIELDS, Model, check_field_names, check_solvable
+from .ou import surge_value
+from .progress import hidden, progress
+from .threads import cores
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+_ONE_THREAD = dict.fromkeys(
+    ["CATLIB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"
+)
+_STATISTICS = {"expenditure": discounted_expenditure, "exposure": cumulative_exposure}
+
+
+def sweep(
+    model: Model,
+    values: Mapping[str, Iterable[Any]],
+    executor: Executor | None = None,
+    *,
+    equilibrium: bool = False,
+    tol: float | None = None,
+    workers: int | None = None,
+) -> "pd.DataFrame":
+    """Solve ``model`` at every combination of ``values``, with the default solver.
+
+    The table has one row a case, the last field varying fastest. After the fields come:
+
+    - ``value`` and ``hedge`` at the case's initial state, with the solver's ``error`` (relative)
+      and ``hedge_error``;
+    - ``expenditure``, discounted, and ``exposure``, the integral of A_2 over time, with the absolute
+      errors ``expenditure_error`` and ``exposure_error``;
+    - for an equilibrium, ``weak_moment`` at the horizon, ``iterations`` and ``exploitability``;
+    - ``status``: ``"ok"``, ``"inaccurate"`` if ``tol`` was missed, or ``"failed"``, in which case
+      the numbers are NaN; and ``message``, the reason. Cases that are not ok raise one warning.
+
+    Cases that differ only in weights that cannot move the hedge share one solve.
+
+    Parameters
+    ----------
+    model
+        The fields that stay fixed.
+    values
+        For each field to vary, its values.
+    executor
+        Any :class:`concurrent.futures.Executor`, such as ``client.get_executor()`` of Dask. It is
+        left running. By default there is one single-threaded process for each core.
+    equilibrium
+        Solve the mean field game, not the single insurer.
+    tol
+        As for :func:`solve`.
+    workers
+        The number of processes, if there is no ``executor``. With 1 the cases run in this one.
+    """
+    import pandas as pd
+
+    cases, tol = _cases(model, values), tolerance(tol, 1e-4)
+    if executor is not None and (workers is not None or not isinstance(executor, Executor)):
+        raise ValueError(
+            "executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), "
+            f"given without workers, not {executor!r} with workers = {workers}"
+        )
+    count = cores() if workers is None else whole("workers", workers, at_least=1)
+
+    rows: dict[int, Row] = {}
+    groups: dict[tuple, dict[int, Model]] = {}
+    shared = PRICE_FIELDS + (() if equilibrium else COUPLING_FIELDS)
+    for n, case in enumerate(cases):
+        try:
+            changed = model.replace(**case)
+            check_solvable(changed)
+        except ValueError as error:
+            rows[n] = _failure(error)
+            continue
+        fields = (getattr(changed, name) for name in FIELDS if name not in shared)
+        key = tuple(field if isinstance(field, float | str) else id(field) for field in fields)
+        groups.setdefault(key, {})[n] = changed
+
+    with progress("sweep", len(cases), "case") as bar:
+        bar.update(len(rows))
+        for done in _run(list(groups.values()), equilibrium, tol, executor, count):
+            rows |= done
+            bar.update(len(done))
+
+    results = ["value", "hedge", "error", "hedge_error"]
+    results += [name + end for name in _STATISTICS for end in ("", "_error")]
+    results += ["weak_moment", "iterations", "exploitability"] if equilibrium else []
+    records = [case | rows[n] for n, case in enumerate(cases)]
+    table = pd.DataFrame(records, columns=[*values, *results, "status", "message"])
+    for status, kind in ("failed", UserWarning), ("inaccurate", AccuracyWarning):
+        if found := [n for n in range(len(cases)) if rows[n]["status"] == status]:
+            first = f"the first is {cases[found[0]]}: {rows[found[0]]['message']}"
+            message = f"{len(found)} of {len(cases)} cases have the status '{status}'; {first}"
+            warnings.warn(message, kind, stacklevel=2)
+    return table
+
+
+def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a catlib.Model, not {model!r}")
+    if not isinstance(values, Mapping) or not values:
+        raise ValueError(f"values must be a dict such as {{'chi': [0.05, 0.1]}}, not {values!r}")
+    check_field_names(values)
+    axes = []
+    for name, axis in values.items():
+        axes.append(list(axis) if isinstance(axis, Iterable) and not isinstance(axis, str) else [])
+        if not axes[-1]:
+            raise ValueError(f"values[{name!r}] must be a list of one or more values, not {axis!r}")
+    if (size := math.prod(map(len, axes))) > 10**6:
+        raise ValueError(f"values cross to {size:,} cases, and the limit is a million")
+    return [dict(zip(values, case, strict=True)) for case in itertools.product(*axes)]
+
+
+def _run(
+    groups: list[dict[int, Model]], game: bool, tol: float, executor: Executor | None, workers: int
+) -> Iterator[dict[int, Row]]:
+    """The rows of each group, as they finish."""
+    if executor is None and min(workers, len(groups)) <= 1:
+        yield from (_solve_group(group, game, tol) for group in groups)
+        return
+    if executor is None:
+        # Unlike the standard pool, loky needs no __main__ guard and can send a notebook's lambdas.
+        from loky import get_reusable_executor
+
+        executor = get_reusable_executor(min(workers, len(groups)), env=_ONE_THREAD)
+    pending: dict[Future, dict[int, Model]] = {}
+    try:
+        for group in groups:
+            try:
+                pending[executor.submit(_solve_group, group, game, tol)] = group
+            except Exception as error:
+                yield dict.fromkeys(group, _failure(error))
+        for future in as_completed(pending):
+            try:
+                yield future.result()
+            except Exception as error:  # the model could not be sent, or its worker died
+                yield dict.fromkeys(pending[future], _failure(error))
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _solve_group(group: dict[int, Model], game: bool, tol: float) -> dict[int, Row]:
+    try:
+        # The smallest value has the largest relative error, so that solve bounds the others.
+        model = min(group.values(), key=lambda m: float(surge_value(m, m.y0, coupled=game)))
+        view = window(model, None, None)
+        with hidden():
+            solved = (
+                refinement.equilibrium(model, view, tol)
+                if game
+                else refinement.solve(model, view, tol)
+            )
+        return {n: _row(restart(solved, case), game) for n, case in group.items()}
+    except Exception as error:  # a user's h or family may raise anything
+        return dict.fromkeys(group, _failure(error))
+
+
+def _row(solved: Any, game: bool) -> Row:
+    model = solved.model
+    row = {
+        "value": solved.value(model.x0, model.y0),
+        "hedge": solved.hedge(model.x0, model.y0),
+        "error": solved.error,
+        "hedge_error": solved.hedge_error,
+        "status": "inaccurate" if solved._shortcoming else "ok",
+        "message": solved._shortcoming,
+    }
+    for name, statistic in _STATISTICS.items():
+        if name == "exposure" and math.isinf(model.jumps.moment(2)):
+            row |= {name: math.inf, f"{name}_error": 0.0}
+        else:
+            row |= {name: statistic(solved), f"{name}_error": numerical_error(statistic, solved)}
+    if game:
+        row["weak_moment"] = solved.weak_moment(model.horizon)
+        row |= {"iterations": solved.iterations, "exploitability": solved.exploitability}
+    return row
+
+
+def _failure(error: Exception) -> Row:
+    return {"status": "failed", "message": f"{type(error).__name__}: {error}"}
