@@ -257,7 +257,7 @@ class MarkLaw(JumpMeasure):
         marks = marks[np.isfinite(marks)]
         if math.isinf(high):
             far = np.geomspace(marks.max(), max(median * _FAR, marks.max()), 100)
-            high = far[min(np.count_nonzero(self._shape(far) > 1e-200), far.size - 1)]
+            high = far[np.count_nonzero(self._shape(far[:-1]) > 1e-200)]
         # Marks below a billionth of the median are left out of the panels: they move nothing.
         return np.unique(np.clip([*marks, high], max(low, 1e-9 * median), high))
 

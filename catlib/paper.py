@@ -46,6 +46,6 @@ def comparison() -> str:
     lines += [
         "",
         f"The converged value has an estimated relative error of {converged.error:.0e}.",
-        f"The paper's grid clamps or cuts off {grid.lost_variance(model):.0%} of the jump variance.",
+        f"The paper's grid truncates {grid.lost_variance(model):.0%} of the jump variance.",
     ]
     return "\n".join(lines)

@@ -43,8 +43,8 @@ def sweep(
 
     - ``value`` and ``hedge`` at the case's initial state, with the solver's ``error`` (relative)
       and ``hedge_error``;
-    - ``expenditure``, discounted, and ``exposure``, the integral of A_2 over time, with the absolute
-      errors ``expenditure_error`` and ``exposure_error``;
+    - ``expenditure``, discounted, and ``exposure``, the integral of A_2 over time, with their
+      absolute errors ``expenditure_error`` and ``exposure_error``;
     - for an equilibrium, ``weak_moment`` at the horizon, ``iterations`` and ``exploitability``;
     - ``status``: ``"ok"``, ``"inaccurate"`` if ``tol`` was missed, or ``"failed"``, in which case
       the numbers are NaN; and ``message``, the reason. Cases that are not ok raise one warning.

@@ -150,7 +150,7 @@ def test_undated_losses_keep_their_order(save, text):
         (table("name,loss\n", "a{n},{a}") + "Grand total,1334000\n", "1 total row"),
         (table("name,loss\n", "a{n},{a}") + "Razem,1334128.5\n", "the sum of the rest"),
         (table("date,wind,loss\n", "{d:%F},8{n},{a}"), "read 'loss', not 'wind'"),
-        (table("loss\n", "{a}").replace("98000\n", '98000\n""\n'), "1 empty row"),
+        (table("loss\n", "{a}").replace("98000.0\n", '98000\n""\n'), "1 empty row"),
     ],
 )
 def test_what_is_left_out_is_reported(save, text, warning):

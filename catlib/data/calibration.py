@@ -68,7 +68,7 @@ def model_from_fits(
             f"probably too high; {remedy}.",
             stacklevel=2,
         )
-    fitted = {
+    fitted: dict[str, Any] = {
         "alpha": severity.alpha,
         "z_min": severity.threshold / unit,
         "tau_j": severity.tau_j * unit,

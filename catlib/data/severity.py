@@ -275,7 +275,7 @@ def _observation_period(
     if years is None:
         years, period = float(last.year - first.year + 1), f"{first.year} to {last.year}"
         chance_gaps = max(8 * span / dates.size, 0.02 * span)
-        if years - span > chance_gaps and not (dates.dayofyear == 1).all():
+        if years - span > chance_gaps and not (dates.day_of_year == 1).all():
             years += (last.month - first.month - 11) / 12
             period = f"{first:%Y-%m} to {last:%Y-%m}"
         notes.append(f"The period is taken to be the whole of {period}; years= overrides it.")

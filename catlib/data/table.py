@@ -86,6 +86,8 @@ class Table:
     def _find_header(self, kinds: dict[int, list[str]], hints: set[str]) -> tuple[int | None, int]:
         """The row of the header, if there is one, and the first row of the body."""
         rows = self.sheet.rows
+        if rows[0] == ("", "0"):  # pandas heads an unnamed Series so
+            return 0, 1
         valued = [i for i, k in kinds.items() if {"number", "date"} & {*k}]
         valued = [i for i in valued if not _NOTE.match(rows[i][0])]
         if not valued:

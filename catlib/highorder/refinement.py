@@ -77,7 +77,7 @@ def _refine(
     best: S | None = None
     x, y, t = _probes(model, view)
     values = hedges = np.empty(0)
-    level, split = 0, 1
+    level, split, gross = 0, 1, math.inf
     with serial_blas(), progress("refining", unit="level") as bar:
         while True:
             plan = layout(model, view, level, forward=forward, split=split)
@@ -96,6 +96,7 @@ def _refine(
                 finer.error = float(
                     (abs(new_values - values) / np.maximum(new_values, floor)).max()
                 )
+                gross = float((abs(new_values - values) / (new_values + 1e3 * floor)).max())
                 finer.hedge_error = float(abs(new_hedges - hedges).max())
                 finer._coarser, best._coarser = best, None
             best, values, hedges = finer, new_values, new_hedges
@@ -103,7 +104,7 @@ def _refine(
             if best.error <= tol and best.hedge_error <= 10 * tol * max(1.0, hedges.max()):
                 return best
 
-    if best is None or not best.error < 0.5:
+    if best is None or not gross < 0.1:  # the levels disagree even on the large values
         raise ConvergenceError(
             f"the default solver cannot resolve {model}: its finest levels differ by "
             f"{math.inf if best is None else best.error:.1e}. {_suspects(model, hedges)} "

@@ -5,7 +5,7 @@ from another. The jump matrix is never assembled: row i for one scale is a slice
 on a uniform grid all rows are slices of one convolution kernel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange, uint64
@@ -18,9 +18,10 @@ _BLOCK = 8  # tridiagonal systems that are solved side by side, to hide each one
 #: A step ends when its residual is below this share of the largest value, as in the paper, and
 #: below a tighter limit where the value itself is small.
 TOLERANCE = 1e-10
-#: The layers of the work array [y, layer, x]: a row's linear equations, and the jump terms last computed.
+#: Layers of the work array [y, layer, x]: a row's equations, and the last jump terms computed.
 _WEST, _EAST, _RIGHT, RESIDUAL, _PIVOT, _KNOWN, LIMIT, _SEEN, _MOVE = range(9)
 _COST, _PUSH, LAYERS = 9, 12, 15
+_signed: Any = np.int64  # a parallel loop counts in unsigned integers
 _FAST = {"reassoc", "contract", "nsz"}
 
 
@@ -127,7 +128,7 @@ def audit(r: Rates, v: Array, policy: np.ndarray, slack: Array, rugged: np.ndarr
     gain = np.zeros(policy.shape)
     for j in prange(policy.shape[0]):
         for i in range(policy.shape[1]):
-            _, gain[j, i], valleys = _search(r, v, np.int64(j), i, int(policy[j, i]), slack[j, i])
+            _, gain[j, i], valleys = _search(r, v, _signed(j), i, int(policy[j, i]), slack[j, i])
             rugged[j, i] = valleys > 1
     return gain
 
@@ -174,7 +175,7 @@ def _improve_row(
         stale |= moved * (dt * r.arrivals) > 0.4 * work[j, LIMIT, i]
     for i in range(size if stale else 0):
         work[j, _SEEN, i] = v[j, i]
-        _remember(r, v, j, i, np.int64(policy[j, i]), work)
+        _remember(r, v, j, i, _signed(policy[j, i]), work)
 
     for i in range(size - 1):  # no branch here, so that the loop is vectorised
         rise = (v[j, i + 2] - v[j, i + 1]) * r.per_up[i + 1]
@@ -184,7 +185,7 @@ def _improve_row(
     for i in range(size):
         if i == 0 or optimise and (work[j, _MOVE, i] != 0 or rugged[j, i]):
             rise, fall = _slopes(r, v, j, i)
-            k = np.int64(policy[j, i])
+            k = _signed(policy[j, i])
             if optimise and rugged[j, i]:
                 slack = 0.01 * work[j, LIMIT, i] / dt
                 best, gain, _ = _search(r, v, j, i, k, slack)
@@ -338,7 +339,7 @@ def march(
     for n in range(late - 1, early - 1, -1):
         largest = abs(values[n + 1, -1, 0]) + in_x[n, 0] + in_y[n, -1] + 1e-12
         for part in prange(parts):
-            for j in _rows(rows, np.int64(part), parts):
+            for j in _rows(rows, _signed(part), parts):
                 _begin_row(values, n, j, in_x[n], in_y[n, j], largest, v, work)
                 for i in range(size if optimise else 0):
                     policy[n, j, i] = policy[n + 1, j, i]
@@ -346,7 +347,7 @@ def march(
         while True:
             over, first_round = 0, rounds[n] == 0
             for part in prange(parts):
-                for j in _rows(rows, np.int64(part), parts):
+                for j in _rows(rows, _signed(part), parts):
                     if fresh:
                         _improve_row(r, v, j, policy[n], rugged, optimise, first_round, dt, work)
                         for i in range(size):
@@ -360,9 +361,9 @@ def march(
                 return n
             if over > 0:
                 for side in prange(2):
-                    _eliminate(factors, np.int64(side), keep, work, fresh)
+                    _eliminate(factors, _signed(side), keep, work, fresh)
                 for side in prange(2):
-                    _correct(factors, np.int64(side), work, v)
+                    _correct(factors, _signed(side), work, v)
             fresh = over == 0
     return -1
 

@@ -142,7 +142,7 @@ class Cohort:
         x, y = self.x.view(), self.y.view()
         x.flags.writeable = y.flags.writeable = False
         for t, prices, (hit, z) in zip(plan.times, plan.prices, self._arrivals, strict=False):
-            u = np.require(plan.feedback(x, y, float(t)), requirements="CW")
+            u = np.require(plan.feedback(x, y, float(t)), requirements=["C", "W"])
             yield u
             self._noise.standard_normal(out=normals)
             shares = model.retention(u)
@@ -197,7 +197,7 @@ def in_cohorts(plan: Plan, work: Callable[[int, int], T], total: int, size: int)
 
 @njit(inline="always")
 def _power(base: float, exponent: float) -> float:
-    return base * base if exponent == 2 else base**exponent
+    return base * base if exponent == 2 or base == 0 else base**exponent
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

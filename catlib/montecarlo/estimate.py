@@ -34,9 +34,8 @@ class Estimate:
         if not isinstance(other, Estimate):
             return NotImplemented
         if other._terms.size != self._terms.size:
-            raise ValueError(
-                f"paths must be the same in both runs, not {self._terms.size} and {other._terms.size}"
-            )
+            sizes = f"{self._terms.size} and {other._terms.size}"
+            raise ValueError(f"paths must be the same in both runs, not {sizes}")
         return Estimate(self._terms - other._terms)
 
     def __repr__(self) -> str:

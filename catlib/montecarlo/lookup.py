@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..model import Model
 from ..policy import Feedback, Policy, Solution, as_feedback
 
-_DATES, _X_NODES, _Y_STEP = 65, 256, 0.08
+_DATES, _X_NODES, _Y_STEP = 41, 256, 0.08
 
 
 def fast_feedback(model: Model, policy: Policy) -> Feedback:
@@ -23,8 +23,8 @@ def fast_feedback(model: Model, policy: Policy) -> Feedback:
     travel = abs(solved.r * solved.x_crit + solved.premium) * solved.horizon
     width = max(solved.sigma_x * math.sqrt(solved.horizon), travel, abs(solved.x0 - solved.x_crit))
     width = 2 * width or 1.0
-    ends = np.array(policy.x_range) - solved.x_crit
-    s = np.linspace(*(ends / (width + abs(ends))), _X_NODES)
+    low, high = (end - solved.x_crit for end in policy.x_range)
+    s = np.linspace(low / (width + abs(low)), high / (width + abs(high)), _X_NODES)
     x = solved.x_crit + width * s / (1 - abs(s))
     y = np.linspace(*policy.y_range, min(2 + int(np.ptp(policy.y_range) / _Y_STEP), 64))
     # Dates crowd towards the horizon, where the hedge changes fastest.
@@ -41,7 +41,7 @@ def fast_feedback(model: Model, policy: Policy) -> Feedback:
 @njit(cache=True, nogil=True, error_model="numpy")
 def _interpolate(table: Array, dates: Array, frame: Array, x: Array, y: Array, t: float) -> Array:
     centre, width, s_first, per_s, y_first, per_y = frame
-    n = min(np.searchsorted(dates, t, side="right"), dates.size - 1)
+    n = min(int(np.searchsorted(dates, t, side="right")), dates.size - 1)
     late = (t - dates[n - 1]) / (dates[n] - dates[n - 1])
     now = table[n - 1] + late * (table[n] - table[n - 1])
     rows, columns = now.shape
