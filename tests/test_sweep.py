@@ -1,0 +1,98 @@
+"""Sweeps: their table, their failures, and their executors."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+
+import catlib
+from catlib import Model, sweep
+from catlib.highorder import refinement
+
+VALUES = {"chi": [0.05, 0.1], "family": ["pareto", "weibull"]}
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return sweep(Model(), VALUES, workers=1)
+
+
+def test_fields_are_crossed_and_rows_are_solves(serial):
+    assert serial.chi.tolist() == [0.05, 0.05, 0.1, 0.1]
+    assert serial.columns[:4].tolist() == ["chi", "family", "value", "hedge"]
+    solved = catlib.solve(Model(chi=0.1, family="weibull"))
+    assert serial.iloc[3][["value", "hedge"]].tolist() == [solved.value(1, 0), solved.hedge(1, 0)]
+
+
+def test_processes_and_threads_give_identical_rows(serial):
+    pd.testing.assert_frame_equal(sweep(Model(), VALUES, workers=2), serial, check_exact=True)
+    with ThreadPoolExecutor(2) as pool:
+        pd.testing.assert_frame_equal(sweep(Model(), VALUES, pool), serial, check_exact=True)
+
+
+def test_a_dask_cluster_gives_identical_rows(serial):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        table = sweep(Model(), VALUES, executor=client.get_executor())
+    pd.testing.assert_frame_equal(table, serial, check_exact=True)
+
+
+def test_a_script_needs_no_main_guard_and_may_use_a_lambda(tmp_path):
+    script = tmp_path / "study.py"
+    script.write_text(
+        "import catlib\n"
+        "model = catlib.Model(h=lambda u: 1 / (1 + u))\n"
+        "print(*catlib.sweep(model, {'chi': [0.1, 0.2]}, workers=2).status)\n"
+    )
+    assert subprocess.check_output([sys.executable, script], text=True) == "ok ok\n"
+
+
+def test_failed_cases_keep_their_rows():
+    with pytest.warns(UserWarning, match="2 of 3 cases have the status 'failed'.*tau_j"):
+        table = sweep(Model(), {"tau_j": [-1, 0, 0.1]})
+    assert table.status.tolist() == ["failed", "failed", "ok"]
+    assert table.value.isna().tolist() == [True, True, False] and "infinite" in table.message[1]
+
+
+def test_an_executor_that_fails_is_reported():
+    pool = ThreadPoolExecutor()
+    pool.shutdown()
+    with pytest.warns(UserWarning, match="after shutdown"):
+        assert sweep(Model(), {"chi": [0.1]}, pool).status[0] == "failed"
+
+
+def test_a_missed_tolerance_is_reported(monkeypatch):
+    monkeypatch.setattr(refinement, "_MOST_WORK", 3e9)
+    with pytest.warns(catlib.AccuracyWarning, match="'inaccurate'.*not reached"):
+        table = sweep(Model(), {"chi": [0.1]}, tol=1e-9)
+    assert table.error[0] > 1e-9
+
+
+def test_weights_that_cannot_move_the_hedge_share_a_solve(monkeypatch):
+    calls, real = [], refinement.equilibrium
+    monkeypatch.setattr(refinement, "equilibrium", lambda *a: calls.append(a) or real(*a))
+    table = sweep(Model(), {"gamma_d": [0, 1], "zeta": [0.5, 2]}, equilibrium=True)
+    assert len(calls) == 1 and table.hedge.nunique() == 1
+    direct = catlib.equilibrium(Model(gamma_d=1, zeta=2))
+    assert table.value[3] == pytest.approx(direct.value(1, 0), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ({"xi": [1]}, {}, "no field 'xi'"),
+        ({"chi": 0.1}, {}, "list of one or more"),
+        ({"family": "weibull"}, {}, "list of one or more"),
+        ({}, {}, "values must be a dict"),
+        ({"chi": [1]}, {"executor": 2}, "executor must be"),
+    ],
+)
+def test_bad_arguments(values, options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(Model(), values, **options)
