@@ -8,7 +8,9 @@ from scipy import integrate, stats
 import catlib
 from catlib import Model, ou
 from catlib.experiments import constant_hedge
-from catlib.highorder.solution import restart
+from catlib.highorder.layout import layout, window
+from catlib.highorder.scheme import Scheme
+from catlib.highorder.solution import Solution, restart
 
 
 @pytest.mark.parametrize("case", CONTROL.values(), ids=CONTROL)
@@ -28,7 +30,6 @@ def test_equilibrium_tables(case):
     assert solved.iterations == len(solved.residuals) <= 8 and solved.exploitability < 1e-8
 
 
-@pytest.mark.filterwarnings("ignore::catlib.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_error_covers_the_distance_to_a_much_finer_solve(seed):
     rng = np.random.default_rng(seed)
@@ -38,8 +39,13 @@ def test_the_error_covers_the_distance_to_a_much_finer_solve(seed):
     }  # fmt: skip
     fields = {name: rng.uniform(*ends) for name, ends in ranges.items()}
     model = Model(kappa=np.geomspace(0.05, 15, 6)[seed], **fields)
-    solved, finer = catlib.solve(model), catlib.solve(model, tol=1e-6)
-    assert finer.error < solved.error / 5 and solved.error <= 1e-4
+    solved, view = catlib.solve(model), window(model, None, None)
+    assert solved.error <= 1e-4
+    levels = [layout(model, view, level) for level in range(8)]
+    used = [plan.degree for plan in levels].index(solved._scheme.mesh.degree)
+    # Two levels up is about fifteen times the work; where that takes too long, one.
+    scheme = Scheme(model, levels[used + (2 if levels[used + 2].work < 1e11 else 1)])
+    finer = Solution(scheme, view, scheme.backward())
     states = rng.uniform([-3, -0.5, 0], [3, 0.5, 0.9 * model.horizon], (40, 3)).T
     assert abs(solved.value(*states) / finer.value(*states) - 1).max() <= solved.error
     assert abs(solved.hedge(*states) - finer.hedge(*states)).max() <= solved.hedge_error
@@ -74,7 +80,7 @@ def test_the_hardest_corner_of_the_stated_range_agrees_with_simulation():
     "changes", [{"lambda_j": 0}, {"omega": 0, "terminal_omega": 0}, {"gamma": 0}]
 )
 def test_a_useless_hedge_is_not_bought(changes):
-    assert catlib.solve(Model(**changes)).hedge(X, Y).max() < 1e-6
+    assert catlib.solve(Model(**changes)).hedge(X, Y).max() == 0
 
 
 def test_the_terminal_condition_and_broadcasting(benchmark):

@@ -70,8 +70,9 @@ def test_the_grid_equilibrium_converges_to_the_default_one():
 
 def test_any_policy_can_be_pushed_forward(benchmark):
     model = Model()
-    law = catlib.population(model, benchmark)
-    assert law.weak_moment(5) == pytest.approx(benchmark.weak_moment(5), rel=0.02)
+    grids = (Grid.stretched(model, nt=100, nx=nx, ny=18) for nx in (200, 400))
+    coarse, fine = (catlib.population(model, benchmark, grid).weak_moment(5) for grid in grids)
+    assert 2 * fine - coarse == pytest.approx(benchmark.weak_moment(5), rel=0.01)
     # Jumps are compensated, so under a constant hedge the mean solves a linear equation.
     level = (model.premium - model.hedging_cost(1.0)) / model.r
     for policy in (1.0, lambda x, y, t: np.ones_like(x)):

@@ -66,7 +66,8 @@ def test_an_infinite_cost_is_refused(changes, call):
 
 def test_heavy_packages_load_only_when_needed():
     code = (
-        "import sys, catlib; heavy = lambda: sorted({'numba', 'pandas', 'matplotlib'} & {*sys.modules})\n"
+        "import sys, catlib\n"
+        "heavy = lambda: sorted({'numba', 'pandas', 'matplotlib'} & {*sys.modules})\n"
         "catlib.solve(catlib.Model(), tol=0.1); print(heavy())\n"
         "catlib.population, catlib.simulate; print(heavy())"
     )

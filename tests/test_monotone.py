@@ -96,6 +96,15 @@ def test_the_residual_under_full_search_and_a_direct_solve(seed):
     np.testing.assert_allclose(values[0], direct, rtol=1e-7, atol=1e-8)
 
 
+def test_checkpoints_find_the_same_policy_as_a_search_at_every_date(monkeypatch):
+    model = Model(h=lambda u: 1 - 0.3 * (u > 0.4) - 0.5 * (u > 1.5))
+    for chain in (Chain(m, Grid.uniform(nt=200, nx=40, ny=10, nu=20)) for m in (Model(), model)):
+        monkeypatch.setattr(backward_module, "_CHEAP_SEARCH", np.inf)
+        searched = backward(chain).values
+        monkeypatch.setattr(backward_module, "_CHEAP_SEARCH", 0)
+        np.testing.assert_allclose(backward(chain).values, searched, rtol=1e-6, atol=1e-8)
+
+
 def test_quantecon_solves_the_same_chain():
     chain = Chain(Model(), Grid.uniform(nt=2000, nx=24, ny=6, nu=8))
     problem, steps, terminal = explicit_problem(chain, steps=2000)
@@ -121,7 +130,7 @@ def test_first_order_convergence_to_the_default_solver(benchmark):
         {
             "h": lambda u: 1 / (1 + u) ** 2,
             "q": 1.5,
-            "m": 1,
+            "m": 2.5,
             "terminal_omega": 5,
             "terminal_zeta": 3,
         },

@@ -31,22 +31,21 @@ def test_the_bias_of_the_step_is_first_order(benchmark):
         assert abs(2 * b.mean - a.mean - exact(benchmark)) < 3 * np.hypot(2 * b.se, a.se)
 
 
-def test_intervals_cover_and_plain_ones_do_not():
+def coverage(model, exact, seeds, **options):
+    runs = (simulate(model, 0.0, 1000, seed, **options) for seed in range(seeds))
+    return np.mean([low <= exact <= high for low, high in (run.cost.interval for run in runs)])
+
+
+def test_intervals_cover_a_closed_form():
     model = Model(r=0, sigma_i=0, omega=0, x0=-1, premium=0)  # so that the step has no bias
     exact = 2 * np.exp(-0.15) * (1.5**2 + 5 * (0.01 + model.jumps.moment(2)))
-
-    def coverage(method):
-        runs = (simulate(model, 0.0, 1000, seed, steps=4, method=method) for seed in range(300))
-        return np.mean([low <= exact <= high for low, high in (run.cost.interval for run in runs)])
-
-    assert 0.92 <= coverage("importance") <= 0.98
-    assert coverage("plain") < 0.9
+    assert 0.92 <= coverage(model, exact, 300, steps=4) <= 0.98
 
 
-def test_intervals_cover_on_the_benchmark():
+def test_intervals_cover_on_the_benchmark_and_plain_ones_do_not():
     exact = CONSTANT_HEDGE["cost_without_hedging"]
-    runs = [simulate(Model(), 0.0, 1000, seed, steps=100).cost for seed in range(200)]
-    assert 0.9 <= np.mean([r.interval[0] <= exact <= r.interval[1] for r in runs]) <= 0.99
+    assert 0.9 <= coverage(Model(), exact, 200, steps=50) <= 0.99
+    assert coverage(Model(), exact, 100, steps=50, method="plain") < 0.7
 
 
 @pytest.mark.parametrize("steps", [1, 50])

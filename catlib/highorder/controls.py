@@ -33,6 +33,11 @@ class Controls:
         """The hedge at a position between 0 and ``count - 1``."""
         return np.minimum(self._low + self._unit * np.sinh(self._step * position), self._high)
 
+    def best(self, table: Array) -> Array:
+        """The hedge that minimises each row; one within the quartic's own error of 0 is 0."""
+        position = self.minimise(table)[1]
+        return self.hedge(np.where(position < 10 * self._step**4, 0.0, position))
+
     def minimise(self, table: Array) -> tuple[Array, Array]:
         """The minimum of each row of ``table``, and its position."""
         best = table.argmin(axis=1)

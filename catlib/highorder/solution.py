@@ -68,7 +68,8 @@ class Solution:
 
     def hedge(self, x: ArrayLike, y: ArrayLike, t: ArrayLike = 0.0) -> Any:
         """The optimal hedge at surplus x and log cost y at time t."""
-        return scalar_or_array(self._read(x, y, t, self._scheme.hamiltonian, self._best))
+        scheme = self._scheme
+        return scalar_or_array(self._read(x, y, t, scheme.hamiltonian, scheme.controls.best))
 
     def weak_moment(self, t: ArrayLike) -> Any:
         """M_S(t): the mean of (x_crit - X)_+ among insurers who follow this hedge."""
@@ -92,10 +93,6 @@ class Solution:
             warnings.warn(self._shortcoming, AccuracyWarning, stacklevel=3)
         return self
 
-    def _best(self, rows: Array) -> Array:
-        controls = self._scheme.controls
-        return controls.hedge(controls.minimise(rows)[1])
-
     @cached_property
     def _in_time(self) -> BSpline:
         return make_interp_spline(self._scheme.times, self._pass.values, k=5)
@@ -110,7 +107,8 @@ class Solution:
         """The hedge at every node and time; a step's first stage is at its later end."""
         start = self._pass.values[0]
         with serial_blas():
-            first = self._best(self._scheme.hamiltonian(start).reshape(start.size, -1))
+            table = self._scheme.hamiltonian(start).reshape(start.size, -1)
+        first = self._scheme.controls.best(table)
         later = self._scheme.controls.hedge(self._pass.positions[:, 0])
         return np.vstack([first, later]).reshape(self._pass.values.shape)
 

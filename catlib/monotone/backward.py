@@ -5,6 +5,7 @@
 The policy is improved by walking downhill from the last one, which finds the minimum only if the
 Hamiltonian has one valley. So the sweep stops at checkpoints to try every control. Nodes with
 several valleys are searched in full from then on, and a stretch that missed one is done again.
+After such a miss, and on small grids throughout, every date is a checkpoint.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from . import kernels
 from .chain import Chain, all_cores
 
 _LONGEST_STRETCH = 64
+_CHEAP_SEARCH = 4e6  # multiplications, roughly twice those of one full search
 _MOST_CORRECTIONS = 100_000
 
 
@@ -56,9 +58,10 @@ def backward(
     rugged, found = np.ones(chain.shape, bool), np.zeros(chain.shape, bool)
 
     late = nt
+    longest = 1 if optimise and grid.nu * y.size * x.size**2 < _CHEAP_SEARCH else _LONGEST_STRETCH
     with all_cores(), progress("backward sweep", nt) as bar:
         while late > 0:
-            early = max(late - min(max(3 * (nt - late), 1), _LONGEST_STRETCH), 0)
+            early = max(late - min(max(3 * (nt - late), 1), longest), 0)
             stuck = kernels.march(
                 rates, values, controls, early, late, in_x, in_y, dt, model.delta,
                 rugged, optimise, _MOST_CORRECTIONS, v, work, rounds,
@@ -75,6 +78,7 @@ def backward(
                 missed = kernels.audit(rates, v, controls[early], slack, found) > slack
                 if (missed & ~rugged).any():
                     rugged |= _widen(found | missed)
+                    longest = 1
                     continue
                 rugged[:] = _widen(found)
             bar.update(late - early)

@@ -1,4 +1,4 @@
-"""The mean field loop on a grid: freeze the population, find the best response, move the population.
+"""The mean field loop on a grid: freeze the population, find the best response, and move it.
 
 The paper's loop mixes whole flows, a quarter at a time. But a flow enters the cost only through
 M_S(t) and M_D(t), and no policy moves M_D, so the default loop accelerates on M_S alone.
@@ -84,9 +84,9 @@ def accelerated(chain: Chain, tol: float, max_iterations: int) -> GridEquilibriu
                 near = GridEquilibrium(chain, sweep, mass, residuals)
                 if near.exploitability <= tol * (mass[0] * sweep.values[0]).sum():
                     warnings.warn(
-                        f"the residual stalls at {residuals[-1]:.1e}, above tol = {tol:.0e}, between "
-                        f"two of the grid's hedges; a deviation gains {near.exploitability:.1e}. "
-                        "A larger nu narrows the gap.",
+                        f"the residual stalls at {residuals[-1]:.1e}, above tol = {tol:.0e}, "
+                        "between two of the grid's hedges; a deviation gains "
+                        f"{near.exploitability:.1e}. A larger nu narrows the gap.",
                         AccuracyWarning,
                         stacklevel=3,
                     )

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+# Notebooks start the kernel "python3", which must be the one in .venv.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: book test lint lab notebooks bench reproduce clean
+
+book: $(READY)  ## run every notebook and write the site to _build/html
+	rm -rf _build
+	$(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going
+
+test: lint  ## the library, the site in a browser, and every notebook against its stored output
+	$(BIN)/pytest
+	$(BIN)/pytest --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg chapters
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lab: $(READY)
+	$(BIN)/jupyter lab chapters
+
+notebooks: $(READY)  ## store fresh outputs in the notebooks, or in those given as ONLY=...
+	$(BIN)/python scripts/store_outputs.py $(ONLY)
+
+bench: $(READY)
+	$(BIN)/python benchmarks/run.py
+
+reproduce: $(READY)
+	$(BIN)/python scripts/reproduce.py
+
+clean:
+	rm -rf _build build dist
+
+$(READY): requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --requirement requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

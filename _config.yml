@@ -1,0 +1,42 @@
+title: Physical hedging
+author: the catlib contributors
+copyright: "2026"
+
+# The one place for the repository's address. Once it is set, every page links to its source and
+# every notebook to Binder.
+repository:
+  url: ""
+  branch: main
+
+only_build_toc_files: true
+exclude_patterns: [.*, _build, binder, build, catlib, tests, README.md]
+
+execute:
+  execute_notebooks: force  # the cache would not notice a change in catlib
+  timeout: 600
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx-mathjax-offline
+  local_extensions:
+    book_site: _ext
+  config:
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    html_show_copyright: false
+    myst_heading_anchors: 2
+    napoleon_use_ivar: true
+    napoleon_use_rtype: false
+    nb_execution_raise_on_error: true
+    nb_execution_show_tb: true
+    nb_merge_streams: true
+    nb_render_markdown_format: myst
+    html_theme_options:
+      home_page_in_toc: true
+      navbar_persistent: []  # otherwise the sidebar button is dead on phones
+      use_download_button: true

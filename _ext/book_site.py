@@ -1,0 +1,33 @@
+"""Site settings that follow from the repository's address, and the removal of unused scripts."""
+
+from typing import Any
+
+from sphinx.application import Sphinx
+from sphinx.config import Config
+
+BINDER = "https://mybinder.org"
+
+
+def link_repository(app: Sphinx, config: Config) -> None:
+    """Offer the source and Binder only if ``repository.url`` is set in ``_config.yml``."""
+    options = config.html_theme_options
+    if options.get("repository_url"):
+        options["use_repository_button"] = True
+        options["launch_buttons"] = {"binderhub_url": BINDER, "notebook_interface": "jupyterlab"}
+
+
+def drop_thebe(app: Sphinx, page: str, template: str, context: dict[str, Any], tree: Any) -> None:
+    """Thebe's loader is added twice, which is a script error, and the book has no use for it."""
+    for key in ("script_files", "css_files"):
+        context[key][:] = [
+            asset
+            for asset in context[key]
+            if "thebe" not in f"{asset.filename}{asset.attributes.get('body', '')}".lower()
+        ]
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    """Register both with Sphinx."""
+    app.connect("config-inited", link_repository, priority=100)
+    app.connect("html-page-context", drop_thebe, priority=900)
+    return {"parallel_read_safe": True}

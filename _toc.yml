@@ -1,0 +1,40 @@
+format: jb-book
+root: chapters/intro
+parts:
+  - caption: The problem
+    chapters:
+      - file: chapters/model
+      - file: chapters/theory
+  - caption: The paper's scheme
+    chapters:
+      - file: chapters/ou
+      - file: chapters/jumps
+      - file: chapters/hjb
+      - file: chapters/howard
+      - file: chapters/meanfield
+  - caption: The right answer
+    chapters:
+      - file: chapters/highorder
+      - file: chapters/montecarlo
+      - file: chapters/reproducing
+  - caption: What the model says
+    chapters:
+      - file: chapters/drivers
+      - file: chapters/tail
+      - file: chapters/feedback
+      - file: chapters/industry
+      - file: chapters/premium
+  - caption: Your own numbers
+    chapters:
+      - file: chapters/explorer
+      - file: chapters/data
+  - caption: Conclusion
+    chapters:
+      - file: chapters/findings
+  - caption: Reference
+    chapters:
+      - file: chapters/notation
+      - file: chapters/api
+      - file: chapters/benchmarks
+      - file: chapters/running
+      - file: chapters/references

@@ -1,0 +1,11 @@
+"""What the chapters use to show their results: figures, sliders, tables and computed prose.
+
+It needs the ``notebooks`` extra, and is not part of the stable interface.
+"""
+
+from .figures import panels, show
+from .front import setup
+from .sliders import Slider, interact
+from .text import say, sci, table
+
+__all__ = ["Slider", "interact", "panels", "say", "sci", "setup", "show", "table"]

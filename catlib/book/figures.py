@@ -1,0 +1,94 @@
+"""One figure style. Each panel is its own image, so that panels stack on a narrow screen."""
+
+import base64
+import io
+from collections.abc import Iterable
+from html import escape
+
+import matplotlib as mpl
+from cycler import cycler
+from IPython.display import HTML, display
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+#: What a plotting function returns: panels, and messages to show beside them.
+Drawing = Iterable[Axes | str]
+
+_INCHES, _DPI, _PIXELS = (3.7, 2.9), 160, 355
+
+
+def use_style() -> None:
+    """Lines differ in their dashes as well as their colour, so that they read in grey scale."""
+    colours = ["#0b5394", "#c8500a", "#2a8a68", "#8a4f9e", "#555555"]
+    dashes = ["-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))]
+    mpl.rcParams.update(
+        {
+            "axes.prop_cycle": cycler(color=colours) + cycler(linestyle=dashes),
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.titlelocation": "left",
+            "axes.titlesize": 9.5,
+            "axes.formatter.useoffset": False,
+            "font.size": 9,
+            "image.cmap": "cividis",
+            "legend.fontsize": 8,
+            "legend.frameon": False,
+            "legend.handlelength": 2.6,
+            "lines.linewidth": 1.6,
+            "lines.markersize": 4,
+        }
+    )
+
+
+def panels(*labels: tuple[str, str, str]) -> list[Axes]:
+    """An empty panel for each (title, x label, y label). Labelled lines get a legend."""
+    figures = [Figure(_INCHES, dpi=_DPI, layout="constrained", facecolor="white") for _ in labels]
+    return [
+        figure.add_subplot(title=title, xlabel=x, ylabel=y)
+        for figure, (title, x, y) in zip(figures, labels, strict=True)
+    ]
+
+
+def show(drawing: Drawing, caption: str) -> None:
+    """Display panels above a caption that states their finding."""
+    display(HTML(figure_html(row_html(drawing), caption)))
+
+
+def figure_html(content: str, caption: str) -> str:
+    """``content`` as an HTML figure."""
+    return (
+        f'<figure class="catlib" style="margin:0">{content}\n'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def row_html(drawing: Drawing) -> str:
+    """Panels and messages side by side, wrapping where there is no room."""
+    parts = (_message(part) if isinstance(part, str) else _image(part) for part in drawing)
+    style = "display:flex;flex-wrap:wrap;gap:6px;justify-content:center"
+    return f'<div style="{style}">{"".join(parts)}</div>'
+
+
+def _message(text: str) -> str:
+    style = "flex-basis:100%;padding:0.8em;border-left:4px solid #c8500a"
+    return f'\n<p role="alert" style="{style}">{escape(text)}</p>'
+
+
+def _image(panel: Axes) -> str:
+    names = panel.get_legend_handles_labels()[1]
+    if names and panel.get_legend() is None:
+        panel.legend()
+    alt = f"{panel.get_title('left')}. Plot of {panel.get_ylabel()} against {panel.get_xlabel()}"
+    alt += f", showing: {'; '.join(names)}." if names else "."
+    assert isinstance(panel.figure, Figure)
+    canvas, file = FigureCanvasAgg(panel.figure), io.BytesIO()
+    pixels, size = canvas.print_to_buffer()
+    # A palette takes a third of the room, which keeps a notebook with many frames small.
+    picture = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    picture.quantize(48, Image.Quantize.MAXCOVERAGE).save(file, "png")
+    return (
+        f'\n<img alt="{escape(alt)}" width="{_PIXELS}" style="max-width:100%;border-radius:4px" '
+        f'src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    )
