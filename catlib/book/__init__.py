@@ -3,9 +3,10 @@
 It needs the ``notebooks`` extra, and is not part of the stable interface.
 """
 
+from .columns import solved_columns, sweep_columns, weak_column
 from .figures import panels, show
 from .front import setup
 from .sliders import Slider, interact
 from .text import say, sci, table
 
-__all__ = ["Slider", "interact", "panels", "say", "sci", "setup", "show", "table"]
+__all__ = ["Slider", "interact", "panels", "say", "sci", "setup", "show", "solved_columns", "sweep_columns", "table", "weak_column"]
