@@ -6,6 +6,8 @@ A notebook saved from JupyterLab holds live widgets in place of the frames that 
 """
 
 import argparse
+import base64
+import re
 import time
 from pathlib import Path
 
@@ -26,6 +28,9 @@ def store(path: Path) -> None:
     language = {"name": "python", "pygments_lexer": "ipython3", "file_extension": ".py"}
     notebook.metadata = {"kernelspec": KERNEL, "language_info": language}
     nbformat.write(notebook, path)
+    if path.stem == "intro":  # its first panel is also the README's figure
+        image = re.findall(r"base64,([\w+/=]+)", nbformat.writes(notebook))[0]
+        (CHAPTERS.parent / "_static" / "hedge.png").write_bytes(base64.b64decode(image))
 
 
 if __name__ == "__main__":

@@ -2,18 +2,15 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import DATA, ROOT
 
 import catlib
 from catlib import Model, fit_ou, fit_severity, model_from_fits, ou
 from catlib.jumps import TemperedPareto
-
-ROOT = Path(__file__).parents[1]
-DATA = ROOT.parent / "shared" / "data"
 
 TIMES = np.arange(120) / 12
 LOSSES = TemperedPareto(1.2, 1.0, 10.0, 0.01).sample(300, np.random.default_rng(0))

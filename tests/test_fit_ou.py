@@ -1,11 +1,11 @@
 """The reversion fit against published values, closed forms and simulated paths."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import DATA
 from scipy import optimize, stats
 
 from catlib import Model, fit_ou, ou, read_index
@@ -13,7 +13,6 @@ from catlib.data.transitions import Transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The index does not revert")
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 MONTHS = pd.date_range("2000", periods=240, freq="MS")
 
 

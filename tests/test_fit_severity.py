@@ -2,17 +2,17 @@
 
 import dataclasses
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from places import DATA
 from scipy import integrate, optimize, stats
 
 from catlib import fit_severity, read_losses
 from catlib.jumps import TemperedPareto
 
-NOAA = Path(__file__).parents[2] / "shared" / "data" / "noaa-disasters-2024.csv"
+NOAA = DATA / "noaa-disasters-2024.csv"
 
 
 def draw(alpha, tau, size, seed):

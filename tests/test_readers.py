@@ -3,19 +3,18 @@
 import datetime
 import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from places import DATA
 
 from catlib import read_index, read_losses
 from catlib.data import cells
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public downloads are absent")
 
 DATES = pd.to_datetime(["2019-03-04", "2019-07-21", "2020-01-02", "2021-11-30"])

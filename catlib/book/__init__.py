@@ -9,4 +9,16 @@ from .front import setup
 from .sliders import Slider, interact
 from .text import say, sci, table
 
-__all__ = ["Slider", "interact", "panels", "say", "sci", "setup", "show", "solved_columns", "sweep_columns", "table", "weak_column"]
+__all__ = [
+    "Slider",
+    "interact",
+    "panels",
+    "say",
+    "sci",
+    "setup",
+    "show",
+    "solved_columns",
+    "sweep_columns",
+    "table",
+    "weak_column",
+]

@@ -36,4 +36,4 @@ def weak_column(cases: Sequence[Solution]) -> Column:
     from ..montecarlo.simulation import simulate
 
     chances = [simulate(case.model, case, steps=125).weak for case in cases]
-    return [c.mean for c in chances], ".4f", [1.96 * c.se for c in chances]
+    return [c.mean for c in chances], ".5f", [1.96 * c.se for c in chances]

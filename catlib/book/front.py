@@ -5,7 +5,9 @@ import textwrap
 import warnings
 from typing import Any
 
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
 from IPython import get_ipython
+from threadpoolctl import threadpool_limits
 
 from .figures import use_style
 
@@ -21,6 +23,7 @@ def is_live() -> bool:
 def setup() -> None:
     """Set the figure style, print warnings without file paths, and hide bars from stored output."""
     use_style()
+    threadpool_limits(1, "blas")  # the chapters' matrices are small, and one thread is faster
     warnings.showwarning = _print_warning
     if not is_live():
         os.environ["CATLIB_PROGRESS"] = "0"

@@ -4,11 +4,11 @@ import csv
 import io
 import math
 from collections.abc import Mapping
+from decimal import ROUND_UP, Decimal
 from html import escape
 from typing import Any
 from urllib.parse import quote
 
-import numpy as np
 from IPython.display import HTML, Markdown, display
 
 #: Below this an error is rounding, which differs between processors, and is shown as this bound.
@@ -24,41 +24,34 @@ def say(text: str) -> None:
 def sci(error: float) -> str:
     """An error rounded up to one digit, such as 0.02 or 4×10⁻⁵."""
     bound = _round_up(error)
-    if bound >= 1e-3:
-        return f"{bound:g}"
-    digit, exponent = f"{bound:.0e}".split("e")
-    return f"{digit}×10{str(int(exponent)).translate(_RAISED)}"
+    return _typeset(f"{bound:g}" if bound >= 1e-3 else f"{bound:.0e}")
 
 
 def table(name: str, caption: str, columns: Mapping[str, Any]) -> None:
     """Display a table, with a link that downloads it as ``name``.csv.
 
-    A column is a list of labels, ``(numbers, format)`` or ``(numbers, format, errors)``. The format
-    ``"error"`` is that of :func:`sci`. A number that is smaller than its error is marked as such.
+    A column is a list of labels, ``(numbers, format)`` or ``(numbers, format, errors)``. An error
+    is rounded up to the last digit shown, and a number that is smaller than its error is marked.
+    The format ``"error"`` rounds as :func:`sci` does.
     """
     shown, stored = [], []
     for label, column in columns.items():
         values, form, *errors = column if isinstance(column, tuple) else (column, "")
-        values = list(values)
-        cells = [_format(value, form) for value in values]
-        stored.append([label, *cells])
-        if form == "error":
-            cells = [cell and sci(value) for cell, value in zip(cells, values, strict=True)]
-        cells = [escape(c.replace("-", "−", 1) if form and c[:1] == "-" else c) for c in cells]
+        texts = [_format(value, form) for value in values]
+        cells = [_typeset(text) if form else escape(text) for text in texts]
+        stored.append([label, *texts])
         if errors:
-            errors = list(np.broadcast_to(errors[0], len(values)))
-            stored.append(
-                [f"error of {label}", *(_format(e, "error") if e else "" for e in errors)]
-            )
-            cells = list(map(_with_error, cells, values, errors))
+            bounds = [_bound(error, text) for error, text in zip(errors[0], texts, strict=True)]
+            stored.append([f"error of {label}", *bounds])
+            cells = list(map(_with_error, cells, values, bounds, errors[0]))
         shown.append([escape(label), *cells])
 
     head, *rows = zip(*shown, strict=True)
     lines = ["".join(f'<th scope="col">{cell}</th>' for cell in head)]
     lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
     body = "\n".join(f"<tr>{line}</tr>" for line in lines)
-    file = io.StringIO("\ufeff")  # the mark lets a spreadsheet read the Greek letters
-    file.seek(1)
+    file = io.StringIO()
+    file.write("\ufeff")  # the mark lets a spreadsheet read the Greek letters
     csv.writer(file, lineterminator="\n").writerows(zip(*stored, strict=True))
     link = f'<a download="{name}.csv" href="data:text/csv;charset=utf-8,{quote(file.getvalue())}">'
     display(
@@ -84,8 +77,23 @@ def _format(value: Any, form: str) -> str:
     return format(value, form.replace(".", "z.") or "g")  # z: no negative zero
 
 
-def _with_error(cell: str, value: float | None, error: float) -> str:
-    if not (cell and error):
+def _bound(error: float, text: str) -> str:
+    """``error``, rounded up to the last digit of the number ``text``."""
+    if not (error and text):
+        return ""
+    last = Decimal(1).scaleb(int(Decimal(text).as_tuple().exponent))
+    bound = Decimal(max(float(error), _FLOOR * 0.999)).quantize(last, ROUND_UP)
+    return f"{_round_up(float(bound)):.0e}" if "e" in text else f"{bound:f}"
+
+
+def _typeset(number: str) -> str:
+    digits, _, exponent = number.partition("e")
+    power = f"×10{str(int(exponent)).translate(_RAISED)}" if exponent else ""
+    return digits.replace("-", "−") + power
+
+
+def _with_error(cell: str, value: float, bound: str, error: float) -> str:
+    if not bound:
         return cell
-    verdict = ", within error" if value is not None and abs(value) < _round_up(error) else ""
-    return f"{cell} <small>±&nbsp;{sci(error)}{verdict}</small>"
+    verdict = ", within error" if abs(value) < max(error, _FLOOR) else ""
+    return f"{cell} <small>±&nbsp;{_typeset(bound)}{verdict}</small>"

@@ -65,13 +65,8 @@ def window(model: Model, x_range: Interval | None, y_range: Interval | None) -> 
     return Window(_hull("x_range", x, x_range), _hull("y_range", y, y_range), length)
 
 
-def layout(
-    model: Model, view: Window, level: int, *, forward: bool = False, split: int = 1
-) -> Layout:
-    """Level 0, 1, ... of resolution.
-
-    ``forward`` also grades the time steps near t = 0, and ``split`` divides each of them.
-    """
+def layout(model: Model, view: Window, level: int, split: int = 1) -> Layout:
+    """Level 0, 1, ... of resolution, with each time step divided into ``split``."""
     # From an edge of the window, Y strays this many standard deviations within the domain.
     s = model.horizon * np.linspace(0, 1, 65) ** 2
     stray = (2.5 + 0.4 * level) * ou.sd(model, s)
@@ -84,7 +79,7 @@ def layout(
         y_nodes=round(max(9, 1 + (high - low) / 0.19) * 1.25**level),
         scale_step=0.35 / 1.3**level,
         control_step=0.08 / 1.4**level,
-        steps=np.repeat(_steps(model, level, forward), split) / split,
+        steps=np.repeat(_steps(model, level), split) / split,
     )
 
 
@@ -128,10 +123,10 @@ def _edges(model: Model, view: Window, level: int) -> Array:
     return model.x_crit + np.array([*(-d for d in reversed(left)), 0.0, *right])
 
 
-def _steps(model: Model, level: int, forward: bool) -> Array:
-    """Equal steps that halve towards the horizon, and towards t = 0 for a forward pass."""
+def _steps(model: Model, level: int) -> Array:
+    """Equal steps that halve towards the horizon, and towards t = 0, where the law is sharp."""
     graded = [1, 1, 2, 4, 8]
-    blocks = [*graded, *[16] * 6, *(reversed(graded) if forward else [16])]
+    blocks = [*graded, *[16] * 6, *reversed(graded)]
     eighth = model.horizon / 8
     each = max(2.0, model.jumps.rate * eighth)
     count = round(each * 1.45**level)

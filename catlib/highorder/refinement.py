@@ -19,7 +19,7 @@ from .layout import Window, layout
 from .scheme import Scheme
 from .solution import Equilibrium, S, Solution
 
-_MOST_WORK = 6e10  # multiplications in one backward pass: several seconds
+_MOST_WORK = 8e10  # multiplications in one backward pass: several seconds
 _PROBE_TIMES = np.array([0.0, 0.03, 0.31, 0.62, 0.9])
 
 
@@ -49,7 +49,7 @@ def equilibrium(model: Model, view: Window, tol: float, max_iterations: int = 10
             residuals,
         )
 
-    result = _refine(model, view, tol, fixed_point, forward=True)
+    result = _refine(model, view, tol, fixed_point, passes=3)
     result.iterations, result.residuals = len(residuals), tuple(residuals)
     scheme = result._scheme
     weak = _weak(result, scheme.times)
@@ -72,7 +72,7 @@ def _refine(
     solve_level: Callable[[Scheme, S | None], S],
     *,
     fixed: float | None = None,
-    forward: bool = False,
+    passes: int = 1,
 ) -> S:
     best: S | None = None
     x, y, t = _probes(model, view)
@@ -80,8 +80,8 @@ def _refine(
     level, split, gross = 0, 1, math.inf
     with serial_blas(), progress("refining", unit="level") as bar:
         while True:
-            plan = layout(model, view, level, forward=forward, split=split)
-            if plan.work * (3 if forward else 1) > _MOST_WORK * (1 if level > 1 else 3):
+            plan = layout(model, view, level, split)
+            if plan.work * passes > _MOST_WORK * (1 if level > 1 else 3):
                 break
             try:
                 with np.errstate(all="ignore"):

@@ -1,0 +1,88 @@
+"""Every page of the site, in a real browser."""
+
+from urllib.parse import unquote, urlsplit
+
+import pytest
+from places import CHAPTERS
+
+PAGES = sorted(path.stem for path in CHAPTERS.iterdir() if path.suffix in (".ipynb", ".md"))
+WITH_SLIDERS = {
+    "ou",
+    "jumps",
+    "hjb",
+    "howard",
+    "meanfield",
+    "drivers",
+    "tail",
+    "industry",
+    "explorer",
+}
+
+PROSE = """() => {
+    const article = document.querySelector('article').cloneNode(true);
+    article.querySelectorAll('pre, code, mjx-container, figure, script').forEach(e => e.remove());
+    return article.textContent;
+}"""
+FRAME = """figure => [...figure.querySelectorAll('[data-frame]')].filter(f => f.offsetHeight)
+    .map(f => [...f.querySelectorAll('img')].map(i => i.src).join() + f.textContent)"""
+
+
+def visit(page, site, name):
+    page.goto(f"{site[0]}/chapters/{name}.html")
+    page.evaluate(
+        "() => window.MathJax?.startup?.promise.then(() => document.fonts.ready).then(() => 0)"
+    )
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_is_whole_offline_and_fits_a_phone(page, site, name):
+    visit(page, site, name)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.locator("mjx-merror, article .math:not(:has(mjx-container))").count() == 0
+    assert not {"$", "\\", "{"} & set(page.evaluate(PROSE))
+    for image in page.eval_on_selector_all(
+        "article img", "all => all.map(i => [i.naturalWidth, i.alt])"
+    ):
+        assert image[0] > 0 and len(image[1]) > 20
+
+    for link in set(page.eval_on_selector_all("a[href]", "all => all.map(a => a.href)")):
+        if link.startswith(site[0]):
+            parts = urlsplit(link)
+            target = site[1] / unquote(parts.path[1:])
+            assert target.is_file(), link
+            if parts.fragment:
+                assert f'id="{unquote(parts.fragment)}"' in target.read_text(encoding="utf-8"), link
+    if (CHAPTERS / f"{name}.ipynb").exists():
+        assert page.locator(f'a[href$="_sources/chapters/{name}.ipynb"]').count() == 1
+
+    sliders = page.locator("article input[type=range]").all()
+    assert sliders or name not in WITH_SLIDERS
+    for slider in sliders:
+        figure, frames = slider.locator("xpath=ancestor::figure"), []
+        for key in ["Home", *["ArrowRight"] * int(slider.get_attribute("max"))]:
+            slider.press(key)
+            (frame,) = figure.evaluate(FRAME)
+            frames.append(frame)
+        assert len(set(frames)) == len(frames) > 1
+    assert page.faults == []
+
+
+def test_search_works_offline(page, site):
+    page.goto(f"{site[0]}/search.html?q=viscosity")
+    page.locator('#search-results a[href*="theory"]').first.wait_for()
+    assert page.faults == []
+
+
+def test_the_sidebar_opens_on_a_phone(page, site):
+    visit(page, site, "intro")
+    page.locator(".primary-toggle:visible").first.click()
+    page.locator(".bd-sidebar-primary").get_by_role("link", name="Exact OU sampling").click()
+    page.wait_for_url("**/ou.html")
+
+
+def test_a_table_downloads(page, site):
+    visit(page, site, "tail")
+    with page.expect_download() as caught:
+        page.get_by_text("Download as CSV").first.click()
+    assert caught.value.suggested_filename == "tail_index.csv"
+    assert caught.value.path().read_text(encoding="utf-8-sig").startswith("α,")

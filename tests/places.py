@@ -1,0 +1,8 @@
+"""Where the project's files are, and the optional folder of NOAA and BLS downloads."""
+
+import os
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+CHAPTERS = ROOT / "chapters"
+DATA = Path(os.environ.get("CATLIB_DATA", ROOT / "downloads"))

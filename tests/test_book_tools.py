@@ -1,0 +1,84 @@
+"""The sliders' two fronts, the tables, and the stored notebooks."""
+
+import csv
+import re
+import shutil
+import subprocess
+import sys
+from urllib.parse import unquote
+
+import nbformat
+import pytest
+from places import CHAPTERS, ROOT
+
+from catlib import Model
+from catlib.book import Slider, panels, sci, sliders, text
+from catlib.model import FIELDS
+
+NOTEBOOKS = sorted(CHAPTERS.glob("*.ipynb"))
+SLIDERS = {"slope": Slider("slope", [1, 2, 0])}
+
+
+def draw(slope=1):
+    (panel,) = panels(("A line", "x", "y"))
+    panel.plot([0, 1], [0, 1 / slope])
+    return [panel]
+
+
+def test_an_exception_in_any_stored_frame_fails_the_cell():
+    with pytest.raises(ZeroDivisionError):
+        sliders.stored_frames(draw, "caption", SLIDERS)
+
+
+def test_a_live_widget_redraws_and_does_not_swallow_exceptions():
+    control, picture = sliders.live_widget(draw, "caption", SLIDERS).children
+    first, control.value = picture.value, 2
+    assert "<img" in picture.value and picture.value != first
+    with pytest.raises(ZeroDivisionError):
+        control.value = 0
+    assert "ZeroDivisionError" in picture.value and "<img" not in picture.value
+
+
+def test_errors_round_up_and_small_effects_are_marked(monkeypatch):
+    shown = []
+    monkeypatch.setattr(text, "display", shown.append)
+    text.table("t", "caption", {"α": ["a", "b"], "effect": ([-0.5, 0.001], ".3f", [1e-7, 0.0021])})
+    html = shown[0].data
+    assert "−0.500 <small>±&nbsp;0.001</small>" in html and "0.003, within error" in html
+    stored = unquote(re.search(r'utf-8,([^"]*)', html)[1], encoding="utf-8-sig")
+    assert list(csv.reader(stored.lstrip("\ufeff").splitlines())) == [
+        ["α", "effect", "error of effect"],
+        ["a", "-0.500", "0.001"],
+        ["b", "0.001", "0.003"],
+    ]
+    assert [sci(e) for e in (4.1e-5, 0.02, 3e-16)] == ["5×10⁻⁵", "0.02", "1×10⁻⁹"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_stored_notebook_is_small_complete_and_portable(path):
+    stored = path.read_text(encoding="utf-8")
+    cells = [cell for cell in nbformat.reads(stored, 4).cells if cell.cell_type == "code"]
+    assert path.stat().st_size < 10**6
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert not re.search('jupyter.widget|site-packages|NBVAL_|nbval-|"stderr"', stored)
+
+
+def test_the_notation_table_is_the_model():
+    page = (CHAPTERS / "notation.md").read_text(encoding="utf-8").split("## Quantities")[0]
+    listed = dict(re.findall(r"\| `(\w+)` \| (\S+) \|", page))
+    defaults = {name: getattr(Model(), name) for name in FIELDS}
+    assert listed == {n: f"{v:g}" if isinstance(v, float) else str(v) for n, v in defaults.items()}
+
+
+def test_a_wrong_change_in_the_library_fails_a_notebook(tmp_path):
+    """A default changes by a little. The chapter's own asserts still hold, and nbval objects."""
+    shutil.copytree(
+        ROOT / "catlib", tmp_path / "catlib", ignore=shutil.ignore_patterns("*.nb?", "*.pyc")
+    )
+    shutil.copy(CHAPTERS / "jumps.ipynb", tmp_path)
+    source = tmp_path / "catlib" / "model.py"
+    source.write_text(source.read_text().replace("alpha: float = 1.71", "alpha: float = 1.711"))
+    options = ["--nbval", "--nbval-current-env", "--nbval-sanitize-with", ROOT / "nbval.cfg"]
+    command = [sys.executable, "-m", "pytest", "--exitfirst", *options, "jumps.ipynb"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 1 and "Cell outputs differ" in result.stdout

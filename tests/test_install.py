@@ -1,0 +1,90 @@
+"""The package outside the checkout, with its declared dependencies alone; and the README."""
+
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+import venv
+from concurrent.futures import ThreadPoolExecutor
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from places import ROOT
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+def run(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def link(requirements, site):
+    """Lend these packages and their dependencies to another environment, to need no network."""
+    for requirement in map(Requirement, requirements):
+        if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+            package = metadata.distribution(requirement.name)
+            for top in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+                if not (site / top).exists():
+                    (site / top).symlink_to(package.locate_file(top))
+            link(package.requires or [], site)
+
+
+def install_and_run(target, home):
+    venv.create(home, symlinks=True)
+    site = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
+    link(PROJECT["project"]["dependencies"] + PROJECT["build-system"]["requires"], site)
+    python, pip = home / "bin" / "python", (sys.executable, "-m", "pip")
+    run(*pip, "--python", python, "install", "--no-index", "--no-build-isolation", target, cwd=home)
+    return site, run(python, "-m", "catlib", cwd=home)
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install")
+    source = folder / "source"
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "_build", "build", "__pycache__", "*.egg-info"),
+    )
+    run("git", "init", cwd=source)
+    run("git", "add", ".", cwd=source)
+    run(
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=",
+        "commit",
+        "--no-gpg-sign",
+        "-m",
+        "Test",
+        cwd=source,
+    )
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
+    targets = {"wheel": next((source / "dist").glob("*.whl")), "git": f"git+{source.as_uri()}"}
+    with ThreadPoolExecutor() as pool:  # each has to compile the scheme
+        results = pool.map(install_and_run, targets.values(), [folder / name for name in targets])
+        return dict(zip(targets, results, strict=True))
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_installed_package_prints_the_comparison_in_the_readme(installed, way):
+    site, printed = installed[way]
+    assert "0.08851" in printed and printed.split("\n\n")[0] in README
+    assert (site / "catlib" / "py.typed").exists()
+    assert "MIT" in next(site.glob("catlib-*/licenses/LICENSE")).read_text()
+    assert not any((site / name).exists() for name in ("matplotlib", "IPython", "jupyter_book"))
+
+
+def test_the_python_in_the_readme_prints_what_it_says(capsys):
+    code = re.search(r"```python\n(.*?)```", README, re.S)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code) != []
