@@ -30,7 +30,8 @@ sphinx:
     autodoc_typehints: none
     html_show_copyright: false
     myst_heading_anchors: 2
-    napoleon_use_ivar: true
+    napoleon_attr_annotations: false
+    napoleon_custom_sections: [[Attributes, params_style]]
     napoleon_use_rtype: false
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true

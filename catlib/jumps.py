@@ -82,7 +82,7 @@ class JumpMeasure(abc.ABC):
     @property
     @abc.abstractmethod
     def rate(self) -> float:
-        """The mass of the measure: catastrophes per year."""
+        """The mass of the measure, in catastrophes per year."""
 
     def density(self, z: ArrayLike) -> Array:
         """The density of nu, which integrates to :attr:`rate`."""

@@ -52,7 +52,7 @@ class Model:
         Tail index, intensity, smallest mark and tempering of the tempered Pareto measure.
     family
         ``"pareto"``; ``"lognormal"`` or ``"weibull"``, with the arrival rate and the 95% and
-        99.5% quantiles of that Pareto measure; or a frozen :mod:`scipy.stats` law of
+        99.5% quantiles of that Pareto measure; or a frozen ``scipy.stats`` law of
         non-negative marks, which arrive at rate ``lambda_j``.
     gamma, u_max
         A hedge u between 0 and ``u_max`` leaves the share ``exp(-gamma u)`` of each loss.

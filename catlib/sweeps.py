@@ -58,7 +58,7 @@ def sweep(
     values
         For each field to vary, its values.
     executor
-        Any :class:`concurrent.futures.Executor`, such as ``client.get_executor()`` of Dask. It is
+        Any ``concurrent.futures.Executor``, such as ``client.get_executor()`` of Dask. It is
         left running. By default there is one single-threaded process for each core.
     equilibrium
         Solve the mean field game, not the single insurer.

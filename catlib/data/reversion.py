@@ -42,7 +42,7 @@ class OUFit:
     kappa_interval: Interval
     #: The interval of ``sigma_i``.
     sigma_i_interval: Interval
-    #: Whether the data rule out a random walk: ``kappa_interval`` lies above 0.
+    #: Whether the data rule out a random walk, so that ``kappa_interval`` lies above 0.
     reverts: bool
     #: How many levels were fitted.
     observations: int
@@ -57,7 +57,7 @@ class OUFit:
 
     @property
     def kappa_bias(self) -> float:
-        """The small-sample bias: ``kappa`` less ``kappa_corrected``."""
+        """The small-sample bias, ``kappa`` less ``kappa_corrected``."""
         return self.kappa - self.kappa_corrected
 
     def __repr__(self) -> str:

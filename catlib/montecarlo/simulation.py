@@ -44,7 +44,9 @@ class Paths:
 
 
 class Simulation:
-    """What a policy costs and risks. Each figure is an :class:`Estimate`.
+    """What a policy costs and risks.
+
+    Each figure is an :class:`~catlib.montecarlo.estimate.Estimate`.
 
     Attributes
     ----------
@@ -87,7 +89,7 @@ class Simulation:
 
     @property
     def exposure(self) -> Estimate:
-        """The integral of A_p over time: the expected sum of the p-th powers of retained losses."""
+        """The expected sum of the p-th powers of retained losses, the integral of A_p."""
         p = self._plan.constants.p
         if math.isinf(moment := self.model.jumps.moment(p)):
             raise ValueError(f"the exposure of order p = {p:g} is infinite for {self.model}")
