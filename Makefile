@@ -11,8 +11,8 @@ book: $(READY)  ## run every notebook and write the site to _build/html
 	$(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going
 
 test: lint  ## the library, the site in a browser, and every notebook against its stored output
-	$(BIN)/pytest
-	$(BIN)/pytest --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg chapters
+	CATLIB_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests chapters \
+		--numprocesses 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg
 
 lint: $(READY)
 	$(BIN)/ruff check .

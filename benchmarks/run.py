@@ -99,17 +99,16 @@ def growth() -> Rows:
 
 
 def accuracy() -> Rows:
-    """The error in the value at the start, against time, for both solvers."""
+    """The signed error in the value at the start, against time, for both solvers."""
     exact = catlib.solve(MODEL, tol=1e-7).value(1, 0)
     cases = {f"default, tol = {tol:g}": {"tol": tol} for tol in (1e-4, 1e-5)}
-    shapes = [(25, 100, 18), (50, 200, 36), (100, 400, 72), (50, 800, 72), (100, 800, 144)]
-    shapes += [(25, 800, 288), (50, 1200, 288), (100, 1200, 576), (200, 1600, 576)]
+    shapes = [(25, 100, 18), (50, 200, 36), (200, 200, 144), (100, 400, 72), (400, 400, 288)]
     for nt, nx, ny in shapes:
         grid = Grid.stretched(MODEL, nt=nt, nx=nx, ny=ny, nu=40)
         cases[f"monotone, {nt} × {nx} × {ny} × 40"] = {"grid": grid}
     for name, options in cases.items():
         seconds, solved = timed(partial(catlib.solve, MODEL, **options))
-        yield name, seconds, None, abs(solved.value(1, 0) / exact - 1)
+        yield name, seconds, None, solved.value(1, 0) / exact - 1
 
 
 def simulation() -> Rows:

@@ -157,6 +157,7 @@ def test_no_catastrophes_no_hedge():
 
 def test_the_thread_count_changes_nothing(monkeypatch):
     chain, _ = random_chain(1)
+    monkeypatch.setenv("CATLIB_THREADS", "2")
     both = backward(chain).values
     monkeypatch.setenv("CATLIB_THREADS", "1")
     np.testing.assert_array_equal(backward(chain).values, both)
