@@ -100,7 +100,7 @@ def growth() -> Rows:
 
 def accuracy() -> Rows:
     """The signed error in the value at the start, against time, for both solvers."""
-    exact = catlib.solve(MODEL, tol=1e-7).value(1, 0)
+    exact = catlib.solve(MODEL, tol=1e-6).value(1, 0)
     cases = {f"default, tol = {tol:g}": {"tol": tol} for tol in (1e-4, 1e-5)}
     shapes = [(25, 100, 18), (50, 200, 36), (200, 200, 144), (100, 400, 72), (400, 400, 288)]
     for nt, nx, ny in shapes:
