@@ -20,16 +20,18 @@ lint: $(READY)
 	$(BIN)/mypy
 
 lab: $(READY)
-	$(BIN)/jupyter lab chapters
+	$(BIN)/jupyter lab chapters $(if $(filter 0,$(shell id -u)),--allow-root)
 
 notebooks: $(READY)  ## store fresh outputs in the notebooks, or in those given as ONLY=...
 	$(BIN)/python scripts/store_outputs.py $(ONLY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python scripts/store_outputs.py chapters/benchmarks.ipynb
 
 reproduce: $(READY)
 	$(BIN)/python scripts/reproduce.py
+	$(BIN)/python scripts/store_outputs.py chapters/reproducing.ipynb
 
 clean:
 	rm -rf _build build dist

@@ -32,6 +32,7 @@ sphinx:
     myst_heading_anchors: 2
     napoleon_attr_annotations: false
     napoleon_custom_sections: [[Attributes, params_style]]
+    napoleon_use_param: false
     napoleon_use_rtype: false
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true

@@ -10,6 +10,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -111,6 +112,17 @@ def accuracy() -> Rows:
         yield name, seconds, None, solved.value(1, 0) / exact - 1
 
 
+def reading() -> Rows:
+    """A file of a million dated losses."""
+    rng = np.random.default_rng(0)
+    dates = np.datetime64("1980-01-01") + rng.integers(16_000, size=10**6)
+    lines = (f"{d},{z:.2f}\n" for d, z in zip(dates, 1 + rng.pareto(1.7, dates.size), strict=True))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "losses.csv"
+        path.write_text("date,loss\n" + "".join(lines))
+        yield "a million rows", timed(partial(catlib.read_losses, path))[0], None, None
+
+
 def simulation() -> Rows:
     """The paper's 100,000 paths against the normal variables that they need."""
     solved, rng, buffer = catlib.solve(MODEL), np.random.default_rng(0), np.empty(10**5)
@@ -143,7 +155,7 @@ def main() -> None:
     """Run every study, and write the table."""
     warm_up()
     rows = [("study", "case", "seconds", "megabytes", "result")]
-    for study in (machine, tasks, outside, growth, accuracy, simulation, sweep):
+    for study in (machine, tasks, outside, growth, accuracy, simulation, sweep, reading):
         for case, *numbers in study():
             rows.append((study.__name__, case, *("" if n is None else f"{n:.5g}" for n in numbers)))
             print("{:11}{:42}{:>10}{:>10}{:>12}".format(*rows[-1]), flush=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import signal
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed
@@ -137,7 +138,9 @@ def _run(
         # Unlike the standard pool, loky needs no __main__ guard and can send a notebook's lambdas.
         from loky import get_reusable_executor
 
-        executor = get_reusable_executor(min(workers, len(groups)), env=_ONE_THREAD)
+        executor = get_reusable_executor(
+            min(workers, len(groups)), env=_ONE_THREAD, initializer=_ignore_interrupts
+        )
     pending: dict[Future, dict[int, Model]] = {}
     try:
         for group in groups:
@@ -153,6 +156,11 @@ def _run(
     finally:
         for future in pending:
             future.cancel()
+
+
+def _ignore_interrupts() -> None:
+    """An interrupt is for the calling process, which then cancels the cases that are waiting."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _solve_group(group: dict[int, Model], game: bool, tol: float) -> dict[int, Row]:

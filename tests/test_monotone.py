@@ -63,6 +63,16 @@ def test_the_implicit_matrix_is_an_m_matrix(seed):
     assert np.linalg.inv(matrix).min() >= -1e-14
 
 
+def test_a_solution_gives_its_generator():
+    model, grid = Model(), Grid.stretched(Model(), nt=10, nx=30, ny=8, nu=8)
+    solved, (x, y) = catlib.solve(model, grid), (a.ravel() for a in np.meshgrid(grid.x, grid.y))
+    now, later = solved.value(x, y, 1), solved.value(x, y, 1.5)
+    rate = solved.generator(1) @ now + model.running_cost(x, y, solved.hedge(x, y, 1))
+    np.testing.assert_allclose(
+        (1 + 0.5 * model.delta) * now - 0.5 * rate, later, rtol=1e-8, atol=1e-8
+    )
+
+
 def test_wrong_upwinding_is_caught_and_its_state_named():
     chain = Chain(Model(sigma_x=0.01), Grid.uniform(nt=5, nx=20, ny=4, nu=4))
     chain.rates = chain.rates._replace(per_up=-chain.rates.per_up)

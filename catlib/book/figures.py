@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable
 from html import escape
 
@@ -57,11 +58,16 @@ def show(drawing: Drawing, caption: str) -> None:
     display(HTML(figure_html(row_html(drawing), caption)))
 
 
+def markup(text: str) -> str:
+    """``text`` as HTML, with the subscripts of symbols such as P_weak lowered."""
+    return re.sub(r"\b(\w)_(\w+)", r"\1<sub>\2</sub>", escape(text))
+
+
 def figure_html(content: str, caption: str) -> str:
     """``content`` as an HTML figure."""
     return (
         f'<figure class="catlib" style="margin:0">{content}\n'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
+        f"<figcaption>{markup(caption)}</figcaption></figure>"
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from IPython.display import HTML, display
 
-from .figures import Drawing, figure_html, row_html
+from .figures import Drawing, figure_html, markup, row_html
 from .front import is_live
 
 # Frames vary one setting at a time, so moving a slider returns the others to their defaults.
@@ -49,7 +49,7 @@ def stored_frames(draw: Callable[..., Drawing], caption: str, sliders: dict[str,
         values = list(slider.stored or slider.values)
         start, labels = _start(draw, name, values), [escape(_text(value)) for value in values]
         controls.append(
-            f'\n<label class="slider"><span>{escape(slider.label)}</span> <input type="range" '
+            f'\n<label class="slider"><span>{markup(slider.label)}</span> <input type="range" '
             f'name="{name}" min="0" max="{len(values) - 1}" value="{start}" autocomplete="off" '
             f'aria-valuetext="{labels[start]}" data-labels="{"|".join(labels)}" '
             f'oninput="{_ON_INPUT}"> <output>{labels[start]}</output></label>'

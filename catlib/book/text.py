@@ -5,11 +5,12 @@ import io
 import math
 from collections.abc import Mapping
 from decimal import ROUND_UP, Decimal
-from html import escape
 from typing import Any
 from urllib.parse import quote
 
 from IPython.display import HTML, Markdown, display
+
+from .figures import markup
 
 #: Below this an error is rounding, which differs between processors, and is shown as this bound.
 _FLOOR = 1e-9
@@ -38,13 +39,13 @@ def table(name: str, caption: str, columns: Mapping[str, Any]) -> None:
     for label, column in columns.items():
         values, form, *errors = column if isinstance(column, tuple) else (column, "")
         texts = [_format(value, form) for value in values]
-        cells = [_typeset(text) if form else escape(text) for text in texts]
+        cells = [_typeset(text) if form else markup(text) for text in texts]
         stored.append([label, *texts])
         if errors:
             bounds = [_bound(error, text) for error, text in zip(errors[0], texts, strict=True)]
             stored.append([f"error of {label}", *bounds])
             cells = list(map(_with_error, cells, values, bounds, errors[0]))
-        shown.append([escape(label), *cells])
+        shown.append([markup(label), *cells])
 
     head, *rows = zip(*shown, strict=True)
     lines = ["".join(f'<th scope="col">{cell}</th>' for cell in head)]
@@ -58,7 +59,7 @@ def table(name: str, caption: str, columns: Mapping[str, Any]) -> None:
         HTML(
             f'<figure class="catlib" style="margin:0"><div style="overflow-x:auto" tabindex="0">'
             f"<table>\n{body}\n</table></div>\n"
-            f"<figcaption>{escape(caption)}\n{link}Download as CSV</a></figcaption></figure>"
+            f"<figcaption>{markup(caption)}\n{link}Download as CSV</a></figcaption></figure>"
         )
     )
 

@@ -16,7 +16,8 @@ from ..arrays import Array
 from ..errors import ConvergenceError
 from ..progress import progress
 from . import kernels
-from .chain import Chain, all_cores
+from .chain import Chain
+from .runtime import all_cores
 
 _LONGEST_STRETCH = 64
 _CHEAP_SEARCH = 4e6  # multiplications, roughly twice those of one full search

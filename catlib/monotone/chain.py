@@ -6,11 +6,7 @@ non-negative, so the generator L has zero row sums and (1 + delta dt) I - dt L i
 """
 
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -19,11 +15,8 @@ from scipy.special import ndtr
 from ..arrays import Array, within
 from ..memory import require_memory
 from ..model import Model
-from ..threads import cores
 from . import kernels
 from .grid import Grid
-
-_turn = threading.RLock()
 
 
 class Chain:
@@ -136,18 +129,6 @@ def check_monotone(generator: sparse.sparray, grid: Grid) -> None:
         return
     j, i = divmod(int(row), grid.x.size)
     raise ValueError(f"not monotone: the state x = {grid.x[i]:g}, y = {grid.y[j]:g} {fault}")
-
-
-@contextmanager
-def all_cores() -> Iterator[None]:
-    """Run the parallel kernels, one caller at a time: not every numba thread pool allows more."""
-    with _turn:
-        before = numba.get_num_threads()
-        numba.set_num_threads(min(cores(), before))
-        try:
-            yield
-        finally:
-            numba.set_num_threads(before)
 
 
 def _neighbours(nodes: Array, sigma: float) -> tuple[Array, Array, Array, Array]:

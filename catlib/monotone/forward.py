@@ -19,8 +19,9 @@ from ..model import Model, check_solvable
 from ..policy import Policy, Solution, as_feedback
 from ..progress import progress
 from . import kernels
-from .chain import Chain, all_cores
+from .chain import Chain
 from .grid import Grid, check_grid
+from .runtime import all_cores
 
 
 class Population:

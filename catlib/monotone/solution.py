@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..arrays import Array, scalar_or_array, within
 from .backward import Sweep
@@ -47,6 +48,14 @@ class GridSolution:
         """The scheme's optimal hedge at surplus x and log cost y at time t."""
         index = self._read(self._sweep.policy, x, y, t)
         return scalar_or_array(np.minimum(index * self._controls[1], self.model.u_max))
+
+    def generator(self, t: float = 0.0) -> sparse.csr_array:
+        """The chain's generator under the optimal hedge at the date nearest to t, on a small grid.
+
+        The state (``grid.x[i]``, ``grid.y[j]``) has the row ``j * grid.x.size + i``.
+        """
+        date = np.abs(self._times - within("t", t, (0.0, self.model.horizon))).argmin()
+        return Chain(self.model, self.grid).generator(self._sweep.policy[date])
 
     def _read(self, table: np.ndarray, x: ArrayLike, y: ArrayLike, t: ArrayLike) -> Array:
         axes = ("t", t, self._times), ("y", y, self.grid.y), ("x", x, self.grid.x)
