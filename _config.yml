@@ -19,6 +19,7 @@ parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
 
 sphinx:
+  recursive_update: true  # keep the theme options that follow from `repository`
   extra_extensions:
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon

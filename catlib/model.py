@@ -2,8 +2,8 @@
 
 ::
 
-    dY = kappa (theta - Y) dt + sigma_i dW^I
-    dX = (r X + premium - chi u^2/2) dt + sigma_x dW^X - e^Y z h(u) (N - nu)(dt, dz)
+    dY = kappa (theta - Y) dt + sigma_i dB^I
+    dX = (r X + premium - chi u^2/2) dt + sigma_x dB^X - e^Y z h(u) (J - nu)(dt, dz)
 
 The insurer minimises the expected discounted cost of hedging, of high reconstruction prices and
 of surplus below ``x_crit``.

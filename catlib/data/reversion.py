@@ -2,7 +2,7 @@
 
 The log index is taken to follow::
 
-    dY = kappa (theta - Y) dt + sigma_i dW
+    dY = kappa (theta - Y) dt + sigma_i dB
 
 and is fitted by its exact transition law, given the first observation.
 """

@@ -1,6 +1,6 @@
 """A cohort of paths, moved by the paper's step::
 
-    X <- X + (r X + premium - chi u^2/2 + income) dt + sigma_x dW - e^Y h(u) (sum of marks)
+    X <- X + (r X + premium - chi u^2/2 + income) dt + sigma_x dB - e^Y h(u) (sum of marks)
     Y <- an exact draw from its transition law
 
 The hedge is held over a step. Costs of the state are summed by the trapezoid rule. Between two
