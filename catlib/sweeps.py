@@ -9,7 +9,7 @@ from concurrent.futures import Executor, Future, as_completed
 from typing import TYPE_CHECKING, Any
 
 from .errors import AccuracyWarning, tolerance, whole
-from .experiments import cumulative_exposure, discounted_expenditure
+from .experiments import cumulative_exposure, discounted_expenditure, initial_hedge, initial_value
 from .highorder import refinement
 from .highorder.layout import window
 from .highorder.solution import COUPLING_FIELDS, PRICE_FIELDS, numerical_error, restart
@@ -182,8 +182,8 @@ def _solve_group(group: dict[int, Model], game: bool, tol: float) -> dict[int, R
 def _row(solved: Any, game: bool) -> Row:
     model = solved.model
     row = {
-        "value": solved.value(model.x0, model.y0),
-        "hedge": solved.hedge(model.x0, model.y0),
+        "value": initial_value(solved),
+        "hedge": initial_hedge(solved),
         "error": solved.error,
         "hedge_error": solved.hedge_error,
         "status": "inaccurate" if solved._shortcoming else "ok",

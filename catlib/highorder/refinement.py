@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..acceleration import Anderson
 from ..arrays import Array
@@ -33,11 +32,13 @@ def equilibrium(model: Model, view: Window, tol: float, max_iterations: int = 10
     residuals: list[float] = []
 
     def fixed_point(scheme: Scheme, coarser: Equilibrium | None) -> Equilibrium:
-        guess = np.zeros(scheme.times.size) if coarser is None else _weak(coarser, scheme.times)
+        guess = (
+            np.zeros(scheme.times.size) if coarser is None else coarser.weak_moment(scheme.times)
+        )
         mixer = Anderson()
         for _ in range(max_iterations):
             response = Equilibrium(scheme, view, scheme.backward(guess))
-            image = _weak(response, scheme.times)
+            image = response.weak_moment(scheme.times)
             change = np.abs(image - guess).max()
             residuals.append(float(change / max(np.abs(image).max(), 1e-6 * view.length)))
             if residuals[-1] <= tol / 20 or not (model.gamma_s or model.terminal_gamma_s):
@@ -52,17 +53,11 @@ def equilibrium(model: Model, view: Window, tol: float, max_iterations: int = 10
     result = _refine(model, view, tol, fixed_point, passes=3)
     result.iterations, result.residuals = len(residuals), tuple(residuals)
     scheme = result._scheme
-    weak = _weak(result, scheme.times)
+    weak = result.weak_moment(scheme.times)
     with serial_blas():
         saving = scheme.backward(weak, result._pass).values[0] - scheme.backward(weak).values[0]
     result.exploitability = abs(float((scheme.initial_weights() * saving).sum()))
     return result
-
-
-def _weak(solution: Solution, times: Array) -> Array:
-    scheme = solution._scheme
-    means = solution._laws.sum(axis=1) @ solution.model.shortfall(scheme.x)
-    return np.maximum(CubicSpline(scheme.times, means)(times), 0.0)
 
 
 def _refine(

@@ -26,11 +26,10 @@ _MOST_CORRECTIONS = 100_000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """Values and control indices at every date, and the Howard rounds that each step took."""
+    """Values and control indices at every date."""
 
     values: Array
     policy: np.ndarray
-    rounds: np.ndarray
 
 
 def backward(
@@ -51,7 +50,7 @@ def backward(
     in_y = dt * (model.zeta * psi_d**model.m + model.gamma_d * surge * psi_d).T.copy()
 
     optimise = policy is None
-    values, rounds = np.empty((nt + 1, *chain.shape)), np.zeros(nt, dtype=int)
+    values = np.empty((nt + 1, *chain.shape))
     controls = np.zeros(values.shape, np.int16) if policy is None else policy
     values[nt] = model.terminal_cost(x, y) + model.terminal_gamma_s * weak[nt] * psi_s
     values[nt] += model.terminal_gamma_d * surge[nt] * psi_d
@@ -65,7 +64,7 @@ def backward(
             early = max(late - min(max(3 * (nt - late), 1), longest), 0)
             stuck = kernels.march(
                 rates, values, controls, early, late, in_x, in_y, dt, model.delta,
-                rugged, optimise, _MOST_CORRECTIONS, v, work, rounds,
+                rugged, optimise, _MOST_CORRECTIONS, v, work,
             )  # fmt: skip
             if stuck >= 0:
                 residual = float(np.abs(work[:, kernels.RESIDUAL]).max())
@@ -86,7 +85,7 @@ def backward(
             late = early
     if optimise:
         controls[nt] = controls[nt - 1]
-    return Sweep(values, controls, rounds)
+    return Sweep(values, controls)
 
 
 def _widen(marked: np.ndarray) -> np.ndarray:

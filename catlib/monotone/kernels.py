@@ -323,7 +323,7 @@ def _begin_row(
 def march(
     r: Rates, values: Array, policy: np.ndarray, early: int, late: int, in_x: Array, in_y: Array,
     dt: float, delta: float, rugged: np.ndarray, optimise: bool, most: int,
-    v: Array, work: Array, rounds: np.ndarray,
+    v: Array, work: Array,
 ) -> int:  # fmt: skip
     """Implicit steps from date ``late`` back to ``early``, each by Howard's iteration.
 
@@ -343,9 +343,9 @@ def march(
                 _begin_row(values, n, j, in_x[n], in_y[n, j], largest, v, work)
                 for i in range(size if optimise else 0):
                     policy[n, j, i] = policy[n + 1, j, i]
-        rounds[n], fresh, corrections = 0, True, 0
+        fresh, corrections = True, 0
         while True:
-            over, first_round = 0, rounds[n] == 0
+            over, first_round = 0, corrections == 0
             for part in prange(parts):
                 for j in _rows(rows, _signed(part), parts):
                     if fresh:
@@ -353,7 +353,6 @@ def march(
                         for i in range(size):
                             values[n, j, i] = v[j, i]
                     over += _residual_row(r, v, j, dt, keep, work, 0.5 if fresh else 0.4)
-            rounds[n] += fresh
             if fresh and over == 0:
                 break
             corrections += 1

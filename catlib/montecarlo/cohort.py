@@ -79,7 +79,6 @@ def make_plan(
     feedback, dt = fast_feedback(model, policy), model.horizon / steps
     times = np.linspace(0.0, model.horizon, steps + 1)
     fixed = model.pricing == "fixed"
-    solved = isinstance(policy, Solution)
     bounds = (
         (*policy.x_range, *policy.y_range)
         if isinstance(policy, Solution)
@@ -110,7 +109,7 @@ def make_plan(
     prices = np.column_stack([*(weights * rate for rate in running), held])
     last = math.exp(-model.delta * model.horizon)
     final = last * model.terminal_gamma_s * weak[-1], last * model.terminal_gamma_d * surge[-1]
-    return Plan(model, times, feedback, constants, prices, final, solved or not callable(policy))
+    return Plan(model, times, feedback, constants, prices, final, not callable(policy))
 
 
 def trapezoid(model: Model, times: Array) -> Array:
