@@ -18,14 +18,14 @@ from loky import get_reusable_executor
 from scipy import stats
 
 from catlib import ConvergenceError, Model
-from catlib.equations import Equations
+from catlib._support.progress import hidden, progress
+from catlib._support.threads import cores, serial_blas
 from catlib.highorder.layout import Levels, effort
 from catlib.highorder.refinement import refine
 from catlib.highorder.scheme import Scheme, Unstable
 from catlib.highorder.solution import Solution
 from catlib.highorder.window import window
-from catlib.progress import hidden, progress
-from catlib.threads import cores, serial_blas
+from catlib.model.equations import Equations
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))

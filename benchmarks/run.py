@@ -25,9 +25,9 @@ from quantecon.markov import backward_induction
 
 import catlib
 from catlib import Grid, Model
-from catlib.memory import installed_memory
+from catlib._support.memory import installed_memory
+from catlib._support.threads import cores
 from catlib.monotone.chain import Chain
-from catlib.threads import cores
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))

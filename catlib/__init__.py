@@ -7,7 +7,7 @@ package needs neither numba, pandas nor matplotlib.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import AccuracyWarning, ConvergenceError
+from ._support.errors import AccuracyWarning, ConvergenceError
 from .model import Model
 
 if TYPE_CHECKING:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from .arrays import Interval
-from .equations import Equations
-from .errors import real, tolerance, whole
+from ._support.arrays import Interval
+from ._support.errors import real, tolerance, whole
+from .common.industry import Industry, Start
 from .highorder import game, refinement
 from .highorder.solution import Equilibrium, Solution, announce
 from .highorder.window import window
-from .industry import Industry, Start
 from .model import Model
+from .model.equations import Equations
 from .monotone.grid import Grid
 
 if TYPE_CHECKING:

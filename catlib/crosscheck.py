@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from . import api
-from .errors import AccuracyWarning, whole
+from ._support.errors import AccuracyWarning, whole
 from .highorder.solution import mean_value
 from .model import Model
 from .monotone.grid import Grid

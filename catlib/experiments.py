@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from . import ou
+from ._support.arrays import Array
+from ._support.errors import real
+from ._support.quadrature import Rule, gauss
 from .api import equilibrium
-from .arrays import Array
-from .equations import Equations
-from .errors import real
 from .highorder import refinement
 from .highorder.solution import (
     Equilibrium,
@@ -24,9 +23,10 @@ from .highorder.solution import (
     restart,
 )
 from .highorder.window import window
-from .model import Model, overrides
+from .model import ou
+from .model.equations import Equations
+from .model.model import Model, overrides
 from .montecarlo.market import finite_market
-from .quadrature import Rule, gauss
 
 __all__ = [
     "best_constant_hedge",

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ._support.errors import AccuracyWarning
 from .api import solve
-from .errors import AccuracyWarning
 from .model import Model
 from .monotone.grid import Grid
 

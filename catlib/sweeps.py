@@ -9,17 +9,17 @@ from concurrent.futures import Executor, Future, as_completed
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from .equations import Equations
-from .errors import AccuracyWarning, tolerance, whole
+from ._support.errors import AccuracyWarning, tolerance, whole
+from ._support.progress import hidden, progress
+from ._support.threads import cores
 from .experiments import cumulative_exposure, discounted_expenditure, initial_hedge, initial_value
 from .highorder import game, refinement
 from .highorder.sharing import harmless_fields, moving_field
 from .highorder.solution import numerical_error, restart
 from .highorder.window import window
-from .model import Model, check_field_names
-from .ou import surge_value
-from .progress import hidden, progress
-from .threads import cores
+from .model.equations import Equations
+from .model.model import Model, check_field_names
+from .model.ou import surge_value
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,8 +18,8 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
-from catlib.memory import installed_memory
-from catlib.threads import cores
+from catlib._support.memory import installed_memory
+from catlib._support.threads import cores
 
 CHAPTERS = Path(__file__).parents[1] / "chapters"
 KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}

@@ -7,7 +7,7 @@ from typing import Any
 
 from IPython import get_ipython
 
-from ..threads import IN_BROWSER, limit_blas
+from .._support.threads import IN_BROWSER, limit_blas
 from .figures import use_style
 from .text import say
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import real
-from ..model import Model, check_field_names, check_solvable
+from .._support.errors import real
+from ..model.model import Model, check_field_names, check_solvable
 from .fitting.reversion import OUFit
 from .fitting.severity import SeverityFit
 

@@ -10,8 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
+from .._support.arrays import Array
+from ..model.equations import Equations
 
 _OFFSETS = np.arange(-2, 3)
 _TO_POWERS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))

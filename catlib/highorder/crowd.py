@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from ..arrays import Array
+from .._support.arrays import Array
 from ..model import Means, Model
 
 

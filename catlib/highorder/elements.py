@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
-from ..arrays import Array
+from .._support.arrays import Array
 
 
 class Elements:

@@ -15,7 +15,7 @@ import math
 import numpy as np
 from scipy.special import comb, factorial
 
-from ..arrays import Array
+from .._support.arrays import Array
 
 # Polynomials on [0, 1], as rising powers of s / h. Legendre's have the mean square 1. Simpson's
 # pick out the rate at the start of the step (where s = h), in its middle, and at its end.

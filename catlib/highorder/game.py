@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import ou
-from ..acceleration import Anderson
-from ..arrays import Array, Interval
-from ..equations import Equations
-from ..errors import ConvergenceError
-from ..industry import Start, starting_means
+from .._support.acceleration import Anderson
+from .._support.arrays import Array, Interval
+from .._support.errors import ConvergenceError
+from ..common.industry import Start, starting_means
+from ..model import ou
+from ..model.equations import Equations
 from .crowd import Crowd, exchange_dates
 from .layout import Levels
 from .refinement import refine

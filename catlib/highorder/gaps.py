@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from .._support.arrays import Array
 from .window import Window
 
 _BESIDE = np.linspace(-0.5, 0.5, 9)[:, None]  # in widths of the finest element

@@ -14,10 +14,9 @@ import dataclasses
 
 import numpy as np
 
-from .. import ou
-from ..arrays import Array, Interval
-from ..equations import Equations
-from ..model import Means
+from .._support.arrays import Array, Interval
+from ..model import Means, ou
+from ..model.equations import Equations
 from .controls import Controls
 from .elements import lagrange
 from .jump_operator import JumpOperator, interpolation_nodes

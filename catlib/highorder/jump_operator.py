@@ -20,8 +20,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ..arrays import Array
-from ..equations import Equations
+from .._support.arrays import Array
+from ..model.equations import Equations
 from .elements import lagrange
 from .layout import Layout
 from .window import Window

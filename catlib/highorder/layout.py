@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import ou
-from ..arrays import Array
-from ..equations import Equations
-from ..model import Model
+from .._support.arrays import Array
+from ..model import Model, ou
+from ..model.equations import Equations
 from .elements import Elements, Spline
 from .window import Window
 

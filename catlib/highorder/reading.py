@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from .._support.arrays import Array
 from .controls import Controls
 from .elements import lagrange
 from .layout import Layout

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..equations import Equations
-from ..errors import ConvergenceError
-from ..progress import progress
-from ..threads import serial_blas
+from .._support.errors import ConvergenceError
+from .._support.progress import progress
+from .._support.threads import serial_blas
+from ..model.equations import Equations
 from .gaps import Gap, Reading, cause, compare
 from .layout import GAIN, Levels, effort, probes
 from .scheme import Scheme, Unstable

@@ -14,9 +14,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array, Interval
-from ..equations import Equations
-from ..quadrature import gauss
+from .._support.arrays import Array, Interval
+from .._support.quadrature import gauss
+from ..model.equations import Equations
 from . import exponential
 from .controls import Controls
 from .crowd import Crowd

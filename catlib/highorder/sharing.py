@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import ou
-from ..arrays import Array
-from ..equations import Equations
-from ..model import Model
+from .._support.arrays import Array
+from ..model import Model, ou
+from ..model.equations import Equations
 from .window import Window, window
 
 #: Fields that, in the benchmark, enter the closed-form surge value alone.

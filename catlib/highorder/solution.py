@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import ou
-from ..arrays import Array, scalar_or_array, within
-from ..equations import Equations
-from ..errors import real, warn_caller
-from ..industry import Industry, named
-from ..model import Means, Model, overrides
-from ..threads import serial_blas
+from .._support.arrays import Array, scalar_or_array, within
+from .._support.errors import real, warn_caller
+from .._support.threads import serial_blas
+from ..common.industry import Industry, named
+from ..model import ou
+from ..model.equations import Equations
+from ..model.model import Means, Model, overrides
 from .crowd import Crowd, exchange_dates
 from .elements import lagrange
 from .reading import Reader

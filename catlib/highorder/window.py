@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from .. import ou
-from ..arrays import Array, Interval
-from ..equations import Equations
-from ..errors import real
-from ..quadrature import bends
+from .._support.arrays import Array, Interval
+from .._support.errors import real
+from .._support.quadrature import bends
+from ..model import ou
+from ..model.equations import Equations
 
 _NO_BENDS = np.empty(0)
 

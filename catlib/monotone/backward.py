@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..arrays import Array
-from ..errors import ConvergenceError
+from .._support.arrays import Array
+from .._support.errors import ConvergenceError
+from .._support.progress import progress
 from ..model import Means
-from ..progress import progress
 from .chain import Chain, Flow, Sweep, Unsuited, means_at
 
 MOST_CORRECTIONS = 100_000

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..equations import Equations
-from ..memory import require_memory
-from ..quadrature import Rule
+from .._support.arrays import Array
+from .._support.memory import require_memory
+from .._support.quadrature import Rule
+from ..model.equations import Equations
 from .grid import Grid
 
 

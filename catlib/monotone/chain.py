@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..arrays import Array
-from ..equations import Equations
+from .._support.arrays import Array
 from ..model import Means, Model
+from ..model.equations import Equations
 from .catastrophes import Level, marks
 from .grid import Grid
 

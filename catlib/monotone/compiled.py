@@ -8,10 +8,10 @@ After such a miss every date is a checkpoint.
 
 import numpy as np
 
-from ..arrays import Array
-from ..memory import require_memory
+from .._support.arrays import Array
+from .._support.memory import require_memory
+from .._support.progress import progress
 from ..model import Means
-from ..progress import progress
 from . import backward
 from .catastrophes import landings
 from .chain import Chain, Flow, Unsuited, means_at, steps

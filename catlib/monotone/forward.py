@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ..arrays import Array, scalar_or_array, within
-from ..errors import warn_caller
-from ..industry import named
+from .._support.arrays import Array, scalar_or_array, within
+from .._support.errors import warn_caller
+from .._support.progress import progress
+from ..common.industry import named
+from ..common.policy import Policy, Solution, as_feedback, is_equilibrium
 from ..model import Model
-from ..policy import Policy, Solution, as_feedback, is_equilibrium
-from ..progress import progress
 from .chain import Chain, Flow, means_at
 from .grid import Grid
 from .runtime import prepare

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..acceleration import Anderson
-from ..arrays import Array
-from ..errors import ConvergenceError, warn_caller
-from ..industry import Start, named, starting_means
+from .._support.acceleration import Anderson
+from .._support.arrays import Array
+from .._support.errors import ConvergenceError, warn_caller
+from .._support.progress import progress
+from ..common.industry import Start, named, starting_means
 from ..model import Model
-from ..progress import progress
 from .backward import backward
 from .chain import Chain, Flow, Sweep
 from .forward import Population, at_time, distance, forward, population_means

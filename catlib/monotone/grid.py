@@ -6,13 +6,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import ou
-from ..arrays import Array, Interval
-from ..equations import Equations
-from ..errors import real, warn_caller, whole
-from ..memory import require_memory
-from ..model import Model
-from ..quadrature import Rule, bends
+from .._support.arrays import Array, Interval
+from .._support.errors import real, warn_caller, whole
+from .._support.memory import require_memory
+from .._support.quadrature import Rule, bends
+from ..model import Model, ou
+from ..model.equations import Equations
 
 _MATERIAL = 0.01
 

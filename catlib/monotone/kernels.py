@@ -18,9 +18,9 @@ import numpy as np
 from numba import get_num_threads, njit, prange, set_num_threads, uint64
 from numba.core import event
 
-from ..arrays import Array
-from ..progress import note
-from ..threads import cores
+from .._support.arrays import Array
+from .._support.progress import note
+from .._support.threads import cores
 
 #: Rows are padded with zeros to a multiple of this, so that the vector loops have no remainder.
 PAD = 8

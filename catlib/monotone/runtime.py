@@ -4,10 +4,10 @@ import math
 import sys
 from contextlib import suppress
 
-from ..equations import Equations
-from ..memory import require_memory
+from .._support.memory import require_memory
+from .._support.progress import note
 from ..model import Model
-from ..progress import note
+from ..model.equations import Equations
 from .chain import Chain, Unsuited
 from .compiled import Accelerator
 from .grid import Grid, check_grid

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..arrays import Array, scalar_or_array, within
+from .._support.arrays import Array, scalar_or_array, within
 from .catastrophes import share
 from .chain import Chain, Sweep, means_at
 

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
+from .._support.arrays import Array
 
 Reader = Callable[[Array, Array, Array, Array], Array]
 _BLOCK = 512  # points whose cells fit the fastest cache

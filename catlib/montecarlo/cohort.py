@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
-from ..errors import AccuracyWarning, whole
+from .._support.arrays import Array
+from .._support.errors import AccuracyWarning, whole
+from .._support.progress import progress
+from .._support.threads import cores
+from ..common.policy import Policy, Solution, as_feedback
 from ..model import Means
-from ..policy import Policy, Solution, as_feedback
-from ..progress import progress
-from ..threads import cores
+from ..model.equations import Equations
 from . import bilinear
 from .lookup import Rates, hedge_table, rate_table
 from .losses import Losses

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from ..arrays import Array, Interval
+from .._support.arrays import Array, Interval
 
 
 class Estimate:

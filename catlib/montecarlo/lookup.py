@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import interpn
 
-from ..arrays import Array
-from ..errors import AccuracyWarning
-from ..policy import Feedback, Solution
+from .._support.arrays import Array
+from .._support.errors import AccuracyWarning
+from ..common.policy import Feedback, Solution
 from .bilinear import Reader
 from .losses import Losses
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
+from .._support.arrays import Array
+from ..model.equations import Equations
 
 _MOST_DRAWN = 1000.0  # events a year; any measure up to this rate is simulated exactly
 _STATES_AT_ONCE = 1000

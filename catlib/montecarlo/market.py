@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
-from ..errors import whole
-from ..memory import require_memory
-from ..policy import is_equilibrium
+from .._support.arrays import Array
+from .._support.errors import whole
+from .._support.memory import require_memory
+from ..common.policy import is_equilibrium
+from ..model.equations import Equations
 from .cohort import STREAM, Cohort, Plan
 from .estimate import Estimate
 from .shocks import Shocks, Stream

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
-from ..jumps import JumpMeasure
+from .._support.arrays import Array
+from ..model.equations import Equations
+from ..model.jumps import JumpMeasure
 
 _MARKS_AT_ONCE, _DATES_AT_ONCE = 200_000, 8
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..equations import Equations
-from ..errors import AccuracyWarning, real, whole
-from ..industry import Industry
-from ..memory import require_memory
+from .._support.arrays import Array
+from .._support.errors import AccuracyWarning, real, whole
+from .._support.memory import require_memory
+from ..common.industry import Industry
+from ..common.policy import Policy, is_equilibrium
 from ..model import Model
-from ..policy import Policy, is_equilibrium
+from ..model.equations import Equations
 from .cohort import STREAM, Cohort, Plan
 from .estimate import Estimate
 from .shocks import Shocks, Stream

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from ...arrays import Array
-from ...errors import real
+from ..._support.arrays import Array
+from ..._support.errors import real
 
 _NARROW = 0.02  # a step below this share of the loss moves its likelihood by about 1e-4
 

@@ -18,7 +18,7 @@ from scipy.ndimage import median_filter
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtr, ndtri
 
-from ...arrays import Array, Interval
+from ..._support.arrays import Array, Interval
 from .summary import Seed, check_level, estimate, generator, normal_above, summary
 from .transitions import Transitions
 

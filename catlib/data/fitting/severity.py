@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv, gammaincinv, ndtr, ndtri
 
-from ...arrays import Array, Interval
-from ...errors import real
+from ..._support.arrays import Array, Interval
+from ..._support.errors import real
 from .recording import Recording, observation_period
 from .summary import Seed, check_level, estimate, generator, normal_above, summary
 from .tails import Likelihood, lognormal, moments, weibull

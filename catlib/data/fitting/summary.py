@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...arrays import Interval
-from ...errors import real, whole
+from ..._support.arrays import Interval
+from ..._support.errors import real, whole
 
 Seed = int | np.random.Generator
 

@@ -17,7 +17,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.optimize import brentq, minimize
 from scipy.special import exprel, log_ndtr
 
-from ...arrays import Array
+from ..._support.arrays import Array
 
 _DEPTH = 40.0  # the density is followed down to exp(-_DEPTH)
 _FAINT = 1e-30  # the least s, which keeps every mean finite

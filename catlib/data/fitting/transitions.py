@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import exprel, ndtr
 
-from ...arrays import Array
+from ..._support.arrays import Array
 
 _PATHS, _MOST_STEPS = 8000, 200
 #: Where the law of the statistic is tabulated: kappa times the span, and normal scores.

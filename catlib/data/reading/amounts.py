@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array
+from ..._support.arrays import Array
 from .sheet import FORMULA, Exact, Records
 
 _MISSING = re.compile(

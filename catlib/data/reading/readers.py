@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array
+from ..._support.arrays import Array
 from .amounts import is_number, parse_numbers
 from .dates import parse_dates, whole
 from .files import load

@@ -15,9 +15,9 @@ from scipy.integrate import quad
 
 import catlib
 from catlib import Model, simulate
-from catlib.equations import Equations
 from catlib.experiments import finite_market
-from catlib.families import Events
+from catlib.model.equations import Equations
+from catlib.model.families import Events
 from catlib.montecarlo import bilinear
 from catlib.montecarlo.cohort import Plan
 

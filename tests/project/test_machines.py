@@ -12,7 +12,7 @@ import pytest
 from packaging.requirements import Requirement
 from places import ROOT
 
-from catlib.threads import cores
+from catlib._support.threads import cores
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 PINS = (ROOT / "requirements.txt").read_text(encoding="utf-8")

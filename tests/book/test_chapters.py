@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-CHAPTERS = Path(__file__).parents[1] / "chapters"
+CHAPTERS = Path(__file__).parents[2] / "chapters"
 ORDER = ["ou", "jumps", "hjb", "howard", "meanfield", "highorder"]
 
 #: The chapters from which each may copy. The method chapters build on one another.

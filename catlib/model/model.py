@@ -22,8 +22,8 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 
-from .arrays import Array, elementwise
-from .errors import real
+from .._support.arrays import Array, elementwise
+from .._support.errors import real
 from .families import as_family, jump_measure
 from .jumps import JumpMeasure
 

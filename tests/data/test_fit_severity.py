@@ -11,7 +11,7 @@ from places import DATA
 from scipy import integrate, optimize, stats
 
 from catlib import fit_severity, read_losses
-from catlib.families import TemperedPareto
+from catlib.model.families import TemperedPareto
 
 NOAA = DATA / "noaa-disasters-2024.csv"
 

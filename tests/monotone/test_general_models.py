@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from general import EXPECTED, MARKETS, SINGLE, Base, DemandSurge, Reinsured, X, small_marks
 from scipy.special import lambertw
-from test_monotone import check_monotone
+from test_scheme import check_monotone
 
 import catlib
 from catlib import Grid

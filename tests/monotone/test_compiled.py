@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from general import MARKETS, SINGLE, Base
-from test_monotone import random_chain
+from test_scheme import random_chain
 
 import catlib
 from catlib import Grid, Model

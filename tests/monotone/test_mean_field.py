@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from general import MARKETS, Base
 from scipy.optimize import linprog
-from test_monotone import random_chain
+from test_scheme import random_chain
 
 import catlib
 from catlib import Grid, Model

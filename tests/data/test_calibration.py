@@ -10,7 +10,7 @@ from places import DATA, ROOT
 
 import catlib
 from catlib import Model, fit_ou, fit_severity, model_from_fits, ou
-from catlib.families import TemperedPareto
+from catlib.model.families import TemperedPareto
 
 TIMES = np.arange(120) / 12
 LOSSES = TemperedPareto(1.2, 1.0, 10.0, 0.01).sample(300, np.random.default_rng(0))

@@ -7,8 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, Interval
-from .model import Model
+from .._support.arrays import Array, Interval
+from ..model import Model
 
 
 @runtime_checkable

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array
+from .._support.arrays import Array
+from .._support.quadrature import Rule, bends
 from .model import Means, Model, mean_loss, overrides
-from .quadrature import Rule, bends
 
 # A power is measured between these distances, where no lower power is left to disturb it.
 _FAR = np.array([1e9, 1e10])

@@ -15,7 +15,7 @@ from places import CHAPTERS, ROOT
 
 from catlib import Model
 from catlib.book import Slider, front, panels, sci, sliders, text
-from catlib.model import FIELDS
+from catlib.model.model import FIELDS
 
 NOTEBOOKS = sorted(CHAPTERS.glob("*.ipynb"))
 SLIDERS = {"slope": Slider("slope", [1, 2, 0])}

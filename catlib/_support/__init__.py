@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of insurance: arrays, errors, Gauss rules, threads and memory."""

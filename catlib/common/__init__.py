@@ -1,0 +1,1 @@
+"""What the engines share besides the model: policies, the mean field loop and the plot."""
