@@ -6,7 +6,6 @@ parts:
   - caption: The problem
     chapters:
       - file: chapters/model
-      - file: chapters/theory
   - caption: The paper's scheme
     chapters:
       - file: chapters/ou
@@ -18,6 +17,7 @@ parts:
     chapters:
       - file: chapters/highorder
       - file: chapters/montecarlo
+      - file: chapters/theory
       - file: chapters/reproducing
   - caption: What the model says
     chapters:
