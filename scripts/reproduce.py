@@ -41,13 +41,9 @@ def baseline(model: catlib.Model) -> Rows:
 
 
 def coarse(model: catlib.Model) -> Rows:
-    """The paper's grid with every step doubled, and a grid that resembles the published tables."""
-    grids = {
-        "doubled grid": catlib.Grid.uniform(nt=250, nx=200, ny=75, nu=50),
-        "marks to 0.5": catlib.Grid.uniform(nx=80, ny=16, y_range=(-0.8, 0.8), nu=20, z_max=0.5),
-    }
-    for run, grid in grids.items():
-        yield from twelve_states(run, catlib.solve(model, grid))
+    """The paper's grid with every step doubled."""
+    grid = catlib.Grid.uniform(nt=250, nx=200, ny=75, nu=50)
+    yield from twelve_states("doubled grid", catlib.solve(model, grid))
 
 
 def domains(model: catlib.Model) -> Rows:
