@@ -8,12 +8,11 @@ A loss L in the data costs the insurer z = share L / capital, so::
 """
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from .._support.errors import real
+from .._support.errors import real, warn_caller
 from ..model.model import Model, check_field_names, check_solvable
 from .fitting.reversion import OUFit
 from .fitting.severity import SeverityFit
@@ -89,10 +88,9 @@ def model_from_fits(
                 f"the index does not revert to any level that it has visited (fitted kappa = "
                 f"{ou.kappa:.3g}); fit it with a deflator, or {remedy}"
             )
-        warnings.warn(
+        warn_caller(
             f"The index does not revert measurably, so the model's kappa = {ou.kappa:.3g} is "
-            f"probably too high; {remedy}.",
-            stacklevel=2,
+            f"probably too high; {remedy}."
         )
     fitted: dict[str, Any] = {
         "alpha": severity.alpha,
@@ -120,5 +118,5 @@ def model_from_fits(
         raise ValueError(f"the losses show no tempering, so {error}. {advice}") from None
     if doubtful:
         finding = f"The interval of tau_j reaches 0, so the hedge may be too low. {advice}"
-        warnings.warn(f"{finding} to assume one instead of {model.tau_j:.3g}.", stacklevel=2)
+        warn_caller(f"{finding} to assume one instead of {model.tau_j:.3g}.")
     return model

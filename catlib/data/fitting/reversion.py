@@ -9,7 +9,6 @@ and is fitted by its exact transition law, given the first observation.
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtr, ndtri
 
 from ..._support.arrays import Array, Interval
+from ..._support.errors import warn_caller
 from .summary import Seed, check_level, estimate, generator, normal_above, summary
 from .transitions import Transitions
 
@@ -148,7 +148,7 @@ def fit_ou(index: Any, deflator: Any = None, *, level: float = 0.95) -> OUFit:
             finding += " measurably: the interval of kappa reaches 0, a random walk"
         advice = " If the index includes inflation, pass a deflator." if deflator is None else ""
         notes.insert(0, f"{finding}.{advice}")
-        warnings.warn(notes[0], stacklevel=2)
+        warn_caller(notes[0])
     if math.isinf(high):
         notes.append("The dates are too far apart to put an upper bound on kappa.")
     return OUFit(

@@ -20,19 +20,21 @@ _MISSING = re.compile(
     r"\.{0,4}|-{1,3}|[…–—?]|:\s?[a-z]{0,3}|\[[a-z]\]|tb[dac]|[#<(]?n[/.]?[ad][.>)]?|na[nt]"
     "|null|none|missing|unknown|pending"
 )
-_NINES = str.maketrans("012345678", "9" * 9)
+#: The full-width digits and signs of East Asian keyboards, and their plain forms.
+_WIDE = str.maketrans("０１２３４５６７８９．，－＋（）＄\u3000", "0123456789.,-+()$ ")
+_NINES = _WIDE | str.maketrans("012345678０１２３４５６７８９", "9" * 19)
 _GROUPING = " '’\u00a0\u2009\u202f"
 _SIGNS = "".join(c for c in map(chr, range(0x2100)) if unicodedata.category(c) == "Sc")
-_CURRENCY = (
+CURRENCY = (
     rf"(?:US|CA|AU|NZ|HK|[ACRS])?[{re.escape(_SIGNS)}￥円元]|kr\.?|zł|Kč|Fr\.|"
     "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|DKK|NOK|SEK|CNY|INR|BRL|MXN|ZAR|PLN|CZK|HKD|SGD"
 )
-_POWERS = {"e3": "k|thousand|tsd", "e6": "m|mm|mn|million|mio", "e9": "b|bn|billion|mrd"}
+POWERS = {"e3": "k|thousand|tsd", "e6": "m|mm|mn|million|mio", "e9": "b|bn|billion|mrd"}
 _NUMBER = re.compile(
-    rf"['\s]*(?P<before>[-−+(]?\s*(?P<prefix>{_CURRENCY})?\s*[-−+(]?)\s*"
+    rf"['\s]*(?P<before>[-−+(]?\s*(?P<prefix>{CURRENCY})?\s*[-−+(]?)\s*"
     rf"(?P<digits>(?:9[9.,{_GROUPING}]*9|9|[.,]9+)\.?(?P<exponent>e[-+]?9+)?)"
-    rf"(?(exponent)|(?P<unit>\s?(?:{'|'.join(f'(?P<{e}>{u})' for e, u in _POWERS.items())})\.?)?)"
-    rf"(?P<after>\s*\)?\s*(?P<suffix>{_CURRENCY})?\)?-?)"
+    rf"(?(exponent)|(?P<unit>\s?(?:{'|'.join(f'(?P<{e}>{u})' for e, u in POWERS.items())})\.?)?)"
+    rf"(?P<after>\s*\)?\s*(?P<suffix>{CURRENCY})?\)?-?)"
     r"(?:\s*(?:\((?![KMB])[A-Z9]\)|\[\w\]|[*†]+|\s[PR]))*"  # footnote markers
     r"(?P<flag>\s(?-i:[bdefpu]{1,3}|[eisr]p?)|[EPR])?\s*",  # such as e for an estimate
     re.I,
@@ -71,7 +73,7 @@ def _shape(text: str) -> _Shape:
         digits=slice(*found.span("digits")),
         sign=-1 if re.search("[-−(]", around) else 1,
         currency=(found["prefix"] or found["suffix"] or "").upper(),
-        power=next((power for power in _POWERS if found[power]), ""),
+        power=next((power for power in POWERS if found[power]), ""),
         flag="b" if found["unit"] == " b" else (found["flag"] or "").strip(),
         bare=bool(re.fullmatch(r"-?9+(\.9+)?([eE][-+]?9+)?", text)),
     )
@@ -88,10 +90,15 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(bare.casefold()))
 
 
+def patterns(cells: Sequence[str]) -> tuple[Any, Any]:
+    """With 9 for every digit: for each cell which of the different texts it is, and those texts."""
+    texts = "\0".join(cells).translate(_NINES).split("\0")[: len(cells)]
+    return pd.factorize(np.array(texts, dtype=object))
+
+
 def _shapes(cells: Sequence[str]) -> tuple[Any, list[_Shape]]:
     """For each cell the number of its shape, and the shapes."""
-    texts = "\0".join(cells).translate(_NINES).split("\0")[: len(cells)]
-    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    codes, distinct = patterns(cells)
     return codes, list(map(_shape, distinct))
 
 
@@ -119,6 +126,8 @@ def parse_numbers(
 
     Numbers from ``nearby`` columns help to settle whether 1.234 has decimals.
     """
+    if not "".join(cells).isascii():
+        cells = [cell if cell.isascii() else cell.translate(_WIDE) for cell in cells]
     codes, shapes = _shapes(cells)
     if not any(shape.power and not shape.flag for shape in shapes):  # then b is no billion
         shapes = [shape._replace(power="") for shape in shapes]

@@ -11,7 +11,7 @@ from .spelling import UNITS, YEAR, is_date, part_of_year, plain
 
 AMOUNT = re.compile(
     r"\b(loss|losses|costs?|amounts?|damages?|claims?|paid|incurred|severity|values?|level"
-    r"|\w*index|price|cpi|ppi|schaden|betrag|montant|importe)\b"
+    r"|\w*index|price|cpi|ppi|schaden|betrag|montant|importe|at event|perspvalue)\b"
 )
 _PART = rf"period[eo]?|(?=\w\w\w|q$)({'|'.join(UNITS.values())})(?<!months)(?<!quarters)"
 TIME = re.compile(rf"\b(dates?|datum|fecha|time|zeit|day|{_PART}|{YEAR})\b")
@@ -19,6 +19,16 @@ _LABEL = re.compile(  # numbers that are neither amounts nor levels
     r"^(|unnamed 0|row|rownames|n|deaths|fatalities|injuries|lat|latitude|lon|longitude)$"
     r"|\b(id|no|nr|number|code|codes|count|zip|ref)$"
 )
+#: The uncertainty of an event's loss. This pattern and the next are for ``Columns.matching``.
+SPREAD = "sd(loss)?|s(t?d)?dev[ic]?|standarddeviation"
+#: Numbers that stand beside a loss and may be in money, but are not that loss.
+NOT_LOSS = (
+    f"{SPREAD}|(?!.*(loss|damage|claim)).*(expos.*|tiv(usd|eur|gbp)?|suminsured.*|premium)"
+    "|.*(exp|tot|total|insured|insurable|asset|replacement)val(ue)?s?(usd|eur|gbp)?[km]?"
+    "|(max|chanceof)loss|aal|aaiagg|eaiexp|exp(lat|lon)|row(num|number)|rank|sidx|sampletype"
+)
+#: Two-digit years in this range lie too far from 2001 to 2009 to be in one record with them.
+_DISTANT_YEARS = range(30, 70)
 #: H1-23 or T2 is a period under a heading of time, and elsewhere more likely a code.
 _CODE = re.compile(r"\d?[hstk]\W?\d", re.I)
 _WHOLE_YEAR = re.compile(r"(\d\d?|\d{4})([.,]0+)?")
@@ -87,6 +97,19 @@ class Columns:
         lengths = {j: n for j in self.all if (n := part_of_year(self.names[j]))}
         return lengths if len(lengths) >= 4 or sum(lengths.values()) == 12 else {}
 
+    def _counts_years(self, j: int) -> bool:
+        """Whether years of one or two digits number those of a simulation, not of the calendar."""
+        years = {*map(int, self.known[j])}
+        # A spreadsheet strips the 0 from 05, but then a record that reaches back has 2000 as 0.
+        bare = 0 not in years and any(len(cell) == 1 for cell in self.known[j])
+        simulated = "1" in self.known[j] or not years.isdisjoint(_DISTANT_YEARS)
+        return (bare and simulated) or bool(self.matching("periodweight"))
+
+    def not_losses(self) -> list[int]:
+        """The columns that are never taken for losses unless the user names them."""
+        numbering = self.counter == 0 and len(self.all) > 1 and "loss" not in self.keys[0]
+        return self.matching(NOT_LOSS) + ([0] if numbering else [])
+
     def _holds_dates(self, j: int) -> bool:
         key = self.keys[j]
         if re.search(r"(?<!\bto )\b(date|datum)\b", key):
@@ -96,7 +119,7 @@ class Columns:
                 lambda c: is_date(c) and (TIME.search(key) or not _CODE.match(c)), j
             )
         if re.fullmatch(YEAR, key) and self._mostly(re.compile(r"\d\d?$").match, j, 1):
-            return "1" not in self.known[j] or "0" in self.known[j]  # not years of a simulation
+            return not self._counts_years(j)
         if TIME.search(key) and not (AMOUNT.search(key) and not re.search("(year|month)$", key)):
             return self._mostly(could_be_date, j)
         if AMOUNT.search(key) or (key and _LABEL.search(key)) or len(self.names) == 1:

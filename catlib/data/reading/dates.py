@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .amounts import is_missing
-from .sheet import Records
+from .sheet import Records, whole
 from .spelling import ORDERS, PERIODS, TIME_OF_DAY, UNITS, YEAR, Readings, is_date, readings
 
 #: A spreadsheet's count of days.
@@ -36,11 +36,6 @@ def distinct(cells: Sequence[str]) -> tuple[Any, list[str]]:
     return codes, list(texts)
 
 
-def whole(cell: str) -> str:
-    """A cell without the decimals that a spreadsheet adds to a whole number."""
-    return re.sub(r"[.,]0+$", "", cell.strip())
-
-
 def parse_dates(
     records: Records, parts: list[list[str]], heading: str, dayfirst: bool | None, period: Any
 ) -> tuple[Any, Any]:
@@ -54,7 +49,7 @@ def parse_dates(
     length = PERIODS[period] if period else named[0] if len(named) == 1 else None
     found = _readings(records, texts, heading, length)
     faulty = np.array([not (r or is_missing(t)) for r, t in zip(found, texts, strict=True)])
-    remedy = "write it as 2024-01-31 or 2024Q1, or pass another date_column="
+    remedy = "write it as 2024-01-31 or 2024Q1, or pass another date_column=, or False for none"
     records.reject(faulty[codes], lambda k: f"{cells[k][:60]!r} is not a date; {remedy}")
     table = _in_order(records, cells, codes, found, dayfirst)
     if (table[:, 3] < 0).any():
@@ -168,14 +163,16 @@ def _settle_periods(records: Records, table: Any, example: str, length: int | No
 
 def _centuries(records: Records, years: Any, always_say: bool) -> Any:
     """Full years for two-digit ones: by the order of the rows, or else the latest in the past."""
-    now = datetime.date.today().year
+    now, way_out = datetime.date.today().year, "for simulated years pass date_column=False"
     steps = (np.diff(years) + 50) % 100 - 50
     if (steps >= 0).all() or (steps <= 0).all():
         full = years[0] + np.append(0, np.cumsum(steps))
         full += (now + 5 - full.max()) // 100 * 100
     elif np.ptp(full := now - (now - years) % 100) > 95:
-        raise records.sheet.error("the years leave the century open; write them with four digits")
+        raise records.sheet.error(
+            f"the century is open; write years with four digits, or {way_out}"
+        )
     if always_say or full.min() < now - 55 or full.max() > now:
         span = f"from {full.min()} to {full.max()}"
-        records.sheet.remarks.append(f"took the century of the two-digit years so: {span}")
+        records.sheet.remarks.append(f"took the century of two-digit years so: {span}; {way_out}")
     return full

@@ -1,19 +1,34 @@
-"""Event loss tables: each event of a catastrophe model, with its mean loss and yearly rate."""
+"""Event loss tables: each event of a catastrophe model, with its mean loss and yearly rate.
 
+The reader finds the two columns by their headings, converts their units, keeps one version of
+each loss, adds up its parts, and adds up the rates of an event that occurs in several periods.
+"""
+
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .columns import Columns
-from .dates import whole
+from ..._support.errors import real
+from .amounts import are_numbers
+from .columns import SPREAD, Columns
 from .files import load
 from .layout import Table
-from .readers import RATE, Source, check_options, numbers
+from .readers import RATE, Source, check_options
+from .rows import EVENT, PERIOD, WHEN, choice, keep_one_version, select, telling_column
+from .sheet import Records
+from .units import converted
 
-_EVENT = r"(event)?(id|no|number)|event"
-_LOSS = r"(mean|expected|event)?loss|mean|perspvalue"
-_SPREAD = r"sd(loss)?|s(t?d)?dev[ic]?|standarddeviation"
+_LOSS = "(mean|expected|event)?loss|mean|perspvalue|atevent"
+_MONEY = ".*(loss|damage|cost|amount|claim|paid|incurred|gross|net|schaden|betrag|montant).*"
+_WEIGHT = "(period|year)?weight"
+_EXCEEDANCE = ".*(returnperiod|exceed|cumul).*|rp(years)?|[ao]?ep(prob.*|rate|type)?"
+#: A printed total agrees with the sum of its rounded terms to about this share.
+_ROUNDING = 1e-3
+#: The weights of all periods add up to 1, or a little more: 1 / 60,000 is printed as 0.000017.
+_MOST_WEIGHT = 1.05
 
 
 def read_events(
@@ -21,6 +36,8 @@ def read_events(
     column: str | int | None = None,
     *,
     rate_column: str | int | None = None,
+    years: float | None = None,
+    where: Mapping[str | int, Any] | None = None,
     sample_type: int | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
@@ -29,61 +46,159 @@ def read_events(
 ) -> pd.DataFrame:
     """Read an event loss table, as a DataFrame with the ``loss`` and yearly ``rate`` of each event.
 
-    Headings such as ``Rate``, ``EventRate``, ``Loss``, ``MeanLoss`` and ``PERSPVALUE`` are known;
-    ``column`` and ``rate_column`` name others. Oasis has a row for each ``SampleType`` and
-    ``SummaryId``. One ``sample_type`` is read: 1, the analytical mean, unless you ask for 2, the
-    mean of the samples. An event's losses are added over the summaries, and its rate counts once.
-    The other parameters are those of ``read_losses``.
+    It prints the number of events, their total rate and the average annual loss, for you to check
+    against your model. The line goes to standard error, so a program's own output stays clean.
+
+    An event's losses are added over Oasis's ``SummaryId``, and its rates over the periods of a
+    period table. If it costs different amounts in different periods, each amount keeps a row.
+    Rows that repeat an event in any other way are an error, which names the column that tells
+    them apart. A unit, such as ``Rate (%)`` or ``Loss ($m)``, is converted or refused.
+
+    Parameters
+    ----------
+    column, rate_column
+        The columns of losses and of rates, if their headings are not known ones.
+    years
+        For a table without rates: each row happened once in this many simulated years.
+    sample_type
+        Oasis's analytical mean, 1, which is the default, or the mean of its samples, 2.
+    path, where, decimal, sheet, encoding, errors
+        As for ``read_losses``.
     """
     check_options(decimal=decimal, errors=errors)
+    once_in = None if years is None else 1 / real("years", years, above=0.0)
     table = Table(load(path, sheet, encoding, decimal), [column, rate_column])
-    columns, remarks = table.columns, table.sheet.remarks
-    ids, summaries, spreads = map(columns.matching, (_EVENT, "summaryid", _SPREAD))
-    loss, rate = _loss_and_rate(columns, column, rate_column, ids + spreads)
-    records = table.records(loss, None, errors == "skip")
-
-    def labels(j: int) -> pd.Series:
-        return pd.Series(records.cells(j)).map(whole)
-
-    if summaries and not ids:
+    columns = table.columns
+    # A bare ID may be the portfolio's or the row's, so it serves only when nothing else does.
+    ids = columns.matching(EVENT) or columns.matching("event") or columns.matching("id|no|number")
+    rate = _rate_column(columns, rate_column, years)
+    if columns.matching("summaryid") and not ids:
         raise table.sheet.error("adding up the rows of each SummaryId needs a column EventId")
-    if types := columns.matching("sampletype|type" if summaries else "sampletype"):
-        kinds = labels(types[0])
-        records.leave_out(kinds != str(sample_type or min(kinds)), "row(s) of another sample_type=")
-    elif sample_type is not None:
-        raise table.sheet.error("there is no column SampleType; leave out sample_type=")
-    events = pd.DataFrame({"event": labels(ids[0]) if ids else records.rows})
-    events["summary"] = labels(summaries[0]) if summaries else ""
-    for what, j in ("loss", loss), ("rate", rate):
-        events[what] = numbers(table, records, records.cells(j), decimal, [j], what)
+    loss = _loss_column(columns, column, ids + rate)
 
-    events = events[records.kept].reindex(events.index)
-    records.reject(
-        events.duplicated(["event", "summary"]),
-        lambda k: f"event {events.event[k]} has a row already; keep one, or add up its parts",
-    )
-    differs = ~np.isclose(events.rate, events.groupby("event").rate.transform("first"), atol=0)
-    records.reject(differs, lambda k: f"event {events.event[k]} has another rate further up")
+    records = table.records(loss, None, errors == "skip")
+    # CLIMADA lists its exposures beside its events, and that list may be the longer one.
+    filled = [np.array(records.cells(j), dtype=object) != "" for j in [loss, *rate, *ids]]
+    records = select(records.only(np.any(filled, axis=0)), columns, where)
+    events = pd.DataFrame({"event": records.labels(ids[0]) if ids else map(str, records.rows)})
+    events["loss"] = converted(table, records, loss, decimal, "loss")
+    events["rate"] = converted(table, records, rate[0], decimal, "rate") if rate else once_in
+
+    _leave_out_sums(records, events, ids or columns.matching(PERIOD))
+    keep_one_version(records, columns, (events.loss * events.rate).to_numpy(), True, sample_type)
     records.leave_out((events.rate == 0) & (events.loss > 0), "loss row(s) at the rate 0")
-    if (parts := events.summary.nunique()) > 1:
-        remarks.append(f"added up each event's losses over {parts} values of SummaryId")
-    if spreads:
-        remarks.append(f"ignored {columns.listed(spreads)}: each event costs just its mean loss")
+    events = _merged(records, columns, events, {*rate} <= {*columns.matching(_WEIGHT)})
+    if spreads := columns.listed({*columns.matching(SPREAD)} - {loss}):
+        table.sheet.remarks.append(f"ignored {spreads}: each event costs just its mean loss")
     table.sheet.warn()
-    events = events[records.kept].groupby("event", sort=False).agg({"loss": "sum", "rate": "first"})
+    print(
+        f"{table.sheet.name}: {len(events):,} events at a total rate of {events.rate.sum():.6g} "
+        f"a year, with an average annual loss of {events.rate @ events.loss:,.12g}",
+        file=sys.stderr,
+    )
     return events if ids else events.reset_index(drop=True)
 
 
-def _loss_and_rate(columns: Columns, loss: Any, rate: Any, taken: list[int]) -> tuple[int, int]:
-    rates = columns.matching(RATE) if rate is None else [columns.find("rate_column", rate)]
-    if len(rates) != 1:
-        choices = columns.listed(rates or columns.all)
-        raise columns.sheet.error(
-            f"yearly rates are needed; pass rate_column= with one of {choices}"
+def _rate_column(columns: Columns, wanted: Any, years: Any) -> list[int]:
+    """The column of rates or of period weights, in a list that is empty if ``years`` serves."""
+    sheet, named = columns.sheet, columns.matching(RATE)
+    weights = columns.matching(_WEIGHT if columns.matching(PERIOD) else "periodweight")
+    if wanted is not None and years is not None:
+        raise ValueError("years= is for a table without rates; leave it out, or rate_column=")
+    if wanted is None:
+        found = [j for j in named if columns.known[j]] or weights
+    else:
+        found = [columns.find("rate_column", wanted)]
+    if curves := columns.matching(_EXCEEDANCE):
+        doubt = f"{columns.listed(curves)} belongs to an exceedance curve"
+        # A table with event numbers may show such a curve beside the events' own rates.
+        if {*found} & {*curves} or not columns.matching(EVENT):
+            raise sheet.error(
+                f"{doubt}, whose rates count every larger loss too; export the event loss table, "
+                "or give each loss its rate less that of the next larger, and drop that column"
+            )
+        sheet.remarks.append(f"{doubt}; check that the rates are those of single events")
+    if years is not None:
+        if found:
+            sheet.remarks.append(f"ignored {columns.listed(found)}, since years= gives the rates")
+        return []
+    if len(found) != 1:
+        empty = f"every value in {columns.listed(named)} is missing, and " if named else ""
+        raise sheet.error(
+            f"{'' if found else empty}yearly rates are needed; pass years= if each row happened "
+            "once in that many simulated years, or rate_column= with one of "
+            + columns.listed(found or [j for j in columns.all if j not in named])
         )
-    if loss is not None:
-        return columns.find("column", loss), rates[0]
-    if len(known := columns.matching(_LOSS)) != 1:
-        return columns.values(rates + taken), rates[0]
-    columns.tell("column", known, columns.matching("(?!sd|max|chance).*loss"))
-    return known[0], rates[0]
+    return found
+
+
+def _loss_column(columns: Columns, wanted: Any, taken: list[int]) -> int:
+    """The column of losses. If its heading does not say that it is one, the user is told."""
+    if wanted is not None:
+        return columns.find("column", wanted)
+    taken = taken + columns.not_losses() + columns.matching(f"{RATE}|{WHEN}|{_WEIGHT}")
+    if len(known := columns.matching(_LOSS)) == 1:
+        columns.tell("column", known, [j for j in columns.matching(".*loss") if j not in taken])
+        return known[0]
+    found = columns.values(taken + columns.matching(_EXCEEDANCE))
+    if found not in columns.matching(_MONEY):
+        columns.sheet.remarks.append(f"took {columns.listed([found])} for losses; column= chooses")
+    return found
+
+
+def _leave_out_sums(records: Records, events: pd.DataFrame, names: list[int]) -> None:
+    """Drop a row of sums. ``names`` is the column of events or else of periods, if there is one."""
+    losses, rates = (
+        records.equal_to_rest(events[c].to_numpy(), _ROUNDING) for c in ("loss", "rate")
+    )
+    # One loss can equal the sum of the rest by chance, so we ask for a second sign: its rate is a
+    # sum too, or it has no name, or a word among numbers. Failing names and rates, it comes last.
+    labels = records.labels(names[0]) if names else events.event
+    numbered = are_numbers(labels.tolist())
+    odd = (labels == "") | (~numbered & (numbered.mean() > 0.5))
+    last = (events.index == len(events) - 1) & (not names and events.rate.nunique() == 1)
+    records.leave_out_sum(losses & (rates | odd | last))
+    records.reject(labels == "", "the row names no event; if it is a sum, delete it", False)
+
+
+def _merged(records: Records, columns: Columns, events: pd.DataFrame, once: bool) -> pd.DataFrame:
+    """One row an event. ``once`` says that each row is one occurrence, so that their rates add."""
+    sheet, summaries = records.sheet, columns.matching("summaryid")
+    when = columns.matching(WHEN) if once else []
+    keys = pd.DataFrame({"event": events.event} | {j: records.labels(j) for j in when + summaries})
+    _refuse_repeats(records, columns, keys, once)
+    events, keys = events[records.kept], keys[records.kept]
+    for j in {*columns.matching(PERIOD)} & {*when}:
+        if (weight := events.rate.groupby(keys[j]).first().sum()) > _MOST_WEIGHT:
+            problem = f"the periods of {columns.names[j]!r} have a total weight of {weight:.3g}"
+            raise sheet.error(f"{problem}, above 1; pass years= with the number of years simulated")
+    if summaries and (parts := keys[summaries[0]].nunique()) > 1:
+        # If an event occurs twice at one date, the second row of each summary is the second time.
+        nth = keys.groupby(list(keys)).cumcount()
+        groups = events.groupby([*(keys[j] for j in ["event", *when]), nth], sort=False)
+        for k in events.index[~np.isclose(events.rate, groups.rate.transform("first"), atol=0)]:
+            problem = f"event {events.event[k]} has another rate further up; correct it"
+            raise sheet.error(problem, records.rows[k])
+        events = groups.agg({"event": "first", "loss": "sum", "rate": "first"})
+        sheet.remarks.append(f"added up each event's losses over {parts} values of SummaryId")
+    if once:
+        groups = events.reset_index(drop=True).groupby(["event", "loss"], sort=False)
+        events = groups.sum().reset_index()
+    return events.set_index("event")
+
+
+def _refuse_repeats(records: Records, columns: Columns, keys: pd.DataFrame, once: bool) -> None:
+    """Rows with equal ``keys`` are an error, unless they are occurrences and nothing else."""
+    if records.skip and not once:  # no other repeat can be skipped without changing the total
+        rows = pd.Series([records.sheet.rows[i] for i in records.rows])
+        records.leave_out(rows.duplicated(), "row(s) that copy another")
+    for k in np.flatnonzero(records.kept)[keys[records.kept].duplicated()][:1]:
+        remedy = "keep one, or add up its parts"
+        if (j := telling_column(records, columns, keys)) in columns.matching(WHEN):
+            remedy = f"if {columns.listed([j])} is simulated, pass years= with the number of years"
+        elif j is not None:
+            remedy = f"{choice(records, columns, j)}, or to add them up name that column SummaryId"
+        elif once:
+            return
+        problem = f"event {keys.event[k]} has a row already"
+        raise records.sheet.error(f"{problem}; {remedy}", records.rows[k])

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from .amounts import are_numbers, is_missing, is_number
+from .amounts import are_numbers, is_missing, is_number, patterns
 from .columns import AMOUNT, TIME, Columns, words
-from .dates import could_be_date, distinct, whole
-from .sheet import SAMPLE, Records, Row, Sheet
+from .dates import could_be_date, distinct
+from .sheet import SAMPLE, Records, Row, Sheet, whole
 from .spelling import is_date, part_of_year
 
 _NOTE = re.compile(
@@ -27,6 +27,8 @@ _TOTAL = re.compile(
     r"(?i)\s*((grand |sub-? ?)?totals?|sum|summe|gesamt|average|mean)\b|.*\btotal\s*$"
 )
 _VALUES = {"number", "date"}
+#: Totals and footnotes that look like records are sought in this many rows at the end.
+_FOOT = 5
 
 
 def _kind(cell: str) -> str:
@@ -131,13 +133,14 @@ class Table:
         complete, dated = are_numbers(body.cells(value)), np.zeros(len(self.body), dtype=bool)
         if date is None:
             garbled = dated
-            doubtful = [bool(_NOTE.match(cell) or _TOTAL.match(cell)) for cell in body.cells(0)]
-            doubtful[-5:] = [True] * len(doubtful[-5:])
+            codes, texts = patterns(body.cells(0))
+            doubtful = np.array([bool(_NOTE.match(t) or _TOTAL.match(t)) for t in texts])[codes]
+            doubtful[-_FOOT:] = True
         else:
             codes, texts = distinct(body.cells(date))
             dated = np.array([could_be_date(text, 3) for text in texts])[codes]
             garbled = ~dated & np.array([any(map(str.isdigit, text)) for text in texts])[codes]
-            complete, doubtful = complete & dated, [cell[:1] == "#" for cell in body.cells(0)]
+            complete, doubtful = complete & dated, np.array(body.cells(0), "U1") == "#"
         ends = np.array(self.body)[complete if complete.any() else slice(None)][[0, -1]]
         totals = np.zeros_like(dated)
         for k in np.flatnonzero(~complete | doubtful):
@@ -153,7 +156,7 @@ class Table:
             self.sheet.remarks.append(f"left out {gaps.sum()} empty row(s) among the values")
         if self.sheet.separator and self.sheet.unit == "line":
             self._check_lengths(body, garbled)
-        return Records(self.sheet, np.array(self.body)[body.kept].tolist(), skip)
+        return body.only(body.kept)
 
     def _is_total(self, i: int, value: int) -> bool:
         """Whether a label such as "Total" in an undated row is not just a name or a category."""
@@ -199,7 +202,7 @@ class Table:
         long |= (lengths > max(width, self.width)) & (not full)
         short &= not self.columns.periods()
         last = np.array(self.body) == len(rows) - 1
-        body.reject(short & last, lambda k: "the file ends in the middle of this row")
+        body.reject(short & last, "the file ends in the middle of this row")
         remedy = f"check its separators, and quote any cell that contains {self.sheet.separator!r}"
         body.reject(
             long | (short & garbled),

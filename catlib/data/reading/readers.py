@@ -6,6 +6,7 @@ error that names the file, the line and the remedy.
 
 import os
 import re
+from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,16 +14,21 @@ import pandas as pd
 
 from ..._support.arrays import Array
 from .amounts import is_number, parse_numbers
-from .dates import parse_dates, whole
+from .columns import Columns
+from .dates import parse_dates
 from .files import load
 from .layout import Table, upright
-from .sheet import Records
+from .rows import EVENT, WHEN, choice, keep_one_version, select, telling_column
+from .sheet import Records, whole
 from .spelling import PERIODS, is_date
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 #: Headings of the yearly rate in an event loss table.
 RATE = r"(event|ann|annual|yearly|occurrence)?(rate|freq|frequency)(peryear|pa)?|lambda"
+#: A sum is told from a chance equality by its exactness, and by the number of its terms: more of
+#: them in a file of one column, where no other cell could show a date.
+_SAME_SUM, _FEWEST_TERMS = 1e-6, {True: 3, False: 5}
 _ALLOWED = {
     "decimal": (None, ".", ","),
     "dayfirst": (None, True, False),
@@ -36,6 +42,7 @@ def read_losses(
     column: str | int | None = None,
     *,
     date_column: str | int | Literal[False] | None = None,
+    where: Mapping[str | int, Any] | None = None,
     dayfirst: bool | None = None,
     period: str | None = None,
     decimal: str | None = None,
@@ -46,7 +53,8 @@ def read_losses(
     """Read a table with one loss to a row, as a Series of amounts.
 
     Dated losses are indexed and sorted by date; others keep the order of the file. Missing
-    amounts are left out with a warning. Options are needed only when a message asks for them.
+    amounts are left out with a warning. The amounts stay in the unit of their heading, which is
+    the name of the Series. Options are needed only when a message asks for them.
 
     Parameters
     ----------
@@ -55,6 +63,9 @@ def read_losses(
     column, date_column
         The columns of amounts and of dates: a name, in any letter case, or a position from 0.
         ``date_column=False`` ignores dates. Of a begin and an end date, the default is the first.
+    where
+        The rows to read, by a value or a list of values in some columns: ``{"PERSPCODE": "GR"}``.
+        Of Oasis's rows the default is ``SampleType`` 1, and no negative ``SampleId``.
     dayfirst
         Whether 01/02/2024 is in February.
     period
@@ -70,15 +81,13 @@ def read_losses(
     """
     check_options(decimal=decimal, dayfirst=dayfirst, period=period, errors=errors)
     table = Table(load(path, sheet, encoding, decimal), [column, date_column])
-    value, when = _columns(table, column, date_column, need_dates=bool(period))
+    value, when = _columns(table, column, date_column, bool(period), table.columns.not_losses())
     records = table.records(value, when[0] if when else None, errors == "skip")
+    records = select(records, table.columns, where)
     amounts = numbers(table, records, records.cells(value), decimal, [value, *when], "loss")
-    rest, last = amounts[:-1][records.kept[:-1]], table.sheet.rows[records.rows[-1]]
-    others = last[:value] + last[value + 1 :]
-    unlabelled = rest.size >= (3 if others else 5) and not any(map(is_date, others))
-    if unlabelled and abs(amounts[-1] - rest.sum()) < 1e-6 * rest.sum():
-        records.kept[-1], place = False, table.sheet.place(records.rows[-1])
-        table.sheet.remarks.append(f"left out {place}, the sum of the rest")
+    _leave_out_sum(records, amounts, value)
+    keep_one_version(records, table.columns, amounts, means=False)
+    _report_repeats(records, table.columns)
     losses = pd.Series(amounts, name=table.columns.names[value] or None)
     if when:
         parts, heading = list(map(records.cells, when)), table.columns.keys[when[:2][-1]]
@@ -91,6 +100,25 @@ def read_losses(
         table.sheet.remarks.append(f"ignored {rates}; for events with yearly rates use read_events")
     table.sheet.warn()
     return losses if when else losses[records.kept].reset_index(drop=True)
+
+
+def _leave_out_sum(records: Records, amounts: Array, value: int) -> None:
+    """Drop the last row if it has no date, and its amount is the sum of the others."""
+    last = records.sheet.rows[records.rows[-1]]
+    others = last[:value] + last[value + 1 :]
+    if records.kept.sum() > _FEWEST_TERMS[bool(others)] and not any(map(is_date, others)):
+        is_last = np.arange(amounts.size) == amounts.size - 1
+        records.leave_out_sum(is_last & records.equal_to_rest(amounts, _SAME_SUM))
+
+
+def _report_repeats(records: Records, columns: Columns) -> None:
+    """One event may cause many claims, so rows that share one are kept, but not in silence."""
+    for event in columns.matching(EVENT)[:1]:
+        if len({*records.cells(event)}) < len(records.rows):
+            keys = pd.DataFrame({j: records.cells(j) for j in [event, *columns.matching(WHEN)]})
+            if (j := telling_column(records, columns, keys)) is not None:
+                remark = f"counted an event once for each row, but {choice(records, columns, j)}"
+                records.sheet.remarks.append(remark)
 
 
 def read_index(
@@ -119,7 +147,7 @@ def read_index(
         name, heading, used = None, "", table.columns.all
         records, cells, parts = _unfold(table, date_column, period, errors == "skip")
     else:
-        value, when = _columns(table, column, date_column, need_dates=True)
+        value, when = _columns(table, column, date_column, True, [])
         records, used = table.records(value, when[0], errors == "skip"), [value, *when]
         name, heading = table.columns.names[value] or None, table.columns.keys[when[:2][-1]]
         cells, parts = records.cells(value), list(map(records.cells, when))
@@ -127,7 +155,7 @@ def read_index(
             records.kept &= ~np.isin(np.char.upper(np.char.strip(parts[1])), ["M13", "Q05", "S03"])
     levels = numbers(table, records, cells, decimal, used, "level")
     dates, lengths = parse_dates(records, parts, heading, dayfirst, period)
-    records.reject(np.isnat(dates), lambda k: "the level has no date")
+    records.reject(np.isnat(dates), "the level has no date")
     kept, years = records.kept, dates.astype("M8[Y]")
     other = lengths != (PERIODS[period] if period else lengths[kept].min())
     if period or np.isin(years[kept & other], years[kept & ~other]).any():
@@ -159,13 +187,13 @@ def check_options(**options: Any) -> None:
 
 
 def _columns(
-    table: Table, column: Any, date_column: Any, need_dates: bool
+    table: Table, column: Any, date_column: Any, need_dates: bool, barred: list[int]
 ) -> tuple[int, list[int]]:
     value = None if column is None else table.columns.find("column", column)
     when = table.columns.dates(date_column, value, need_dates)
     if value in when:
         raise table.sheet.error("column and date_column are the same; name two different columns")
-    return table.columns.values(when) if value is None else value, when
+    return table.columns.values(when + barred) if value is None else value, when
 
 
 def _unfold(table: Table, date_column: Any, period: Any, skip: bool) -> tuple[Any, Any, Any]:

@@ -1,17 +1,29 @@
 """Rows of text cells that remember where they came from, so that a message can point at one."""
 
 import dataclasses
-import warnings
+import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from ..._support.arrays import Array
+from ..._support.errors import warn_caller
 
 SAMPLE = 500  # rows from which the layout is judged
 #: Stands for a formula whose result the workbook does not store.
 FORMULA = "<formula>"
 
 Row = tuple[str, ...]
+
+
+def whole(cell: str) -> str:
+    """A cell in plain characters, without the decimals that a spreadsheet gives whole numbers."""
+    if cell.isascii() and cell.isalnum():  # most are, and a million patterns take a second
+        return cell
+    return re.sub(r"[.,]0+$", "", unicodedata.normalize("NFKC", cell).strip())
 
 
 class Exact(str):
@@ -49,7 +61,7 @@ class Sheet:
     def warn(self) -> None:
         """Give the remarks to the caller of a reader."""
         for remark in self.remarks:
-            warnings.warn(f"{self.name}: {remark}", stacklevel=3)
+            warn_caller(f"{self.name}: {remark}")
 
 
 class Records:
@@ -64,6 +76,25 @@ class Records:
         rows = map(self.sheet.rows.__getitem__, self.rows)
         return [row[j] if j < len(row) else "" for row in rows]
 
+    def labels(self, j: int) -> pd.Series:
+        """One column of names or codes, spelled so that equal ones compare equal."""
+        return pd.Series(list(map(whole, self.cells(j))), dtype=object)
+
+    def only(self, which: Any) -> "Records":
+        """Some of the records, with the others forgotten."""
+        return Records(self.sheet, np.array(self.rows)[which].tolist(), self.skip)
+
+    def equal_to_rest(self, values: Array, tolerance: float) -> Any:
+        """Whether each value is the sum of the others, to a relative tolerance."""
+        rest = values[self.kept].sum() - values
+        return self.kept & (abs(values - rest) < tolerance * rest) & (self.kept.sum() > 2)
+
+    def leave_out_sum(self, which: Any) -> None:
+        """Drop the row of sums, if there is one among these."""
+        for k in np.flatnonzero(which)[-1:]:
+            self.kept[k], place = False, self.sheet.place(self.rows[k])
+            self.sheet.remarks.append(f"left out {place}, the sum of the rest")
+
     def leave_out(self, which: Any, what: str) -> None:
         """Drop some records, and tell the user how many of ``what`` they were."""
         found = np.flatnonzero(self.kept & which)
@@ -75,10 +106,16 @@ class Records:
                 raise self.sheet.error(f"nothing is left without {remark}; check the column")
             self.sheet.remarks.append(f"left out {remark}")
 
-    def reject(self, which: Any, fault: Callable[[int], str]) -> None:
-        """Raise at the first of some faulty records, or drop them all if the user said so."""
+    def reject(
+        self, which: Any, fault: str | Callable[[int], str], offer_skip: bool = True
+    ) -> None:
+        """Raise at the first of some faulty records, or drop them all if the user said so.
+
+        ``fault`` is the problem and its remedy, parted by a semicolon, or makes them for a record.
+        """
         for k in np.flatnonzero(self.kept & which)[:1].tolist():
+            message = fault if isinstance(fault, str) else fault(k)
             if not self.skip:
-                way_out = "errors='skip' leaves such rows out"
-                raise self.sheet.error(f"{fault(k)} ({way_out})", self.rows[k])
-            self.leave_out(which, f"faulty row(s) [{fault(k).split('; ')[0]}]")
+                way_out = " (errors='skip' leaves such rows out)" if offer_skip else ""
+                raise self.sheet.error(message + way_out, self.rows[k])
+            self.leave_out(which, f"faulty row(s) [{message.split('; ')[0]}]")
