@@ -91,6 +91,7 @@ def short(value):
         ("id_and_eventid.csv", {}, 3, 65, "ignored 'STDDEVI', 'STDDEVC'"),
         ("rownum_persp.csv", {"where": {"PERSPCODE": "GR"}}, 3, 65, None),
         ("rownum_persp.csv", {"where": {"perspcode": ["gr"], 1: [9001, 9003]}}, 2, 45, None),
+        (three("Event,Persp,Rate,Loss", "{i},GR,{rate},{loss}") + "14,gr,1,1\n", {}, 4, 66, None),
         (BASES, {"where": {"Basis": "Net"}}, 3, 65, None),
         (BASES.replace("Basis", "SummaryId"), {}, 3, 162.5, "added up"),
         (MELT, {}, 3, 65, "50% higher"),
@@ -206,11 +207,13 @@ def test_refusals_that_skipping_does_not_lift(read, source, options, message, er
     ("source", "message"),
     [
         (MELT.replace("12,1,1,", "12,1,,"), "line 4: the row has no SampleType; fill it in$"),
+        (MELT.replace("12,1,1,", "12,1,n/a,"), "line 4: the row has no SampleType"),
+        (PLAIN.replace("4000", "large"), "line 3: 'large' is not a number$"),
         (PLAIN.replace("13,", ",0.025,5000\n13,"), "line 4: the row names no event.*delete it$"),
     ],
     ids=short,
 )
-def test_a_row_without_its_label_is_not_guessed_at(read, source, message):
+def test_a_faulty_row_is_named_and_skipping_it_is_not_advised(read, source, message):
     with pytest.raises(ValueError, match=message):
         read(read_events, source)
 

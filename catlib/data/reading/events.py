@@ -69,6 +69,7 @@ def read_events(
     once_in = None if years is None else 1 / real("years", years, above=0.0)
     table = Table(load(path, sheet, encoding, decimal), [column, rate_column])
     columns = table.columns
+    table.sheet.way_out = ""  # skipping a row would make the annual loss too low
     # A bare ID may be the portfolio's or the row's, so it serves only when nothing else does.
     ids = columns.matching(EVENT) or columns.matching("event") or columns.matching("id|no|number")
     rate = _rate_column(columns, rate_column, years)
@@ -78,8 +79,8 @@ def read_events(
 
     records = table.records(loss, None, errors == "skip")
     # CLIMADA lists its exposures beside its events, and that list may be the longer one.
-    filled = [np.array(records.cells(j), dtype=object) != "" for j in [loss, *rate, *ids]]
-    records = select(records.only(np.any(filled, axis=0)), columns, where)
+    filled = list(map(any, zip(*map(records.cells, [loss, *rate, *ids]), strict=True)))
+    records = select(records.only(filled), columns, where)
     events = pd.DataFrame({"event": records.labels(ids[0]) if ids else map(str, records.rows)})
     events["loss"] = converted(table, records, loss, decimal, "loss")
     events["rate"] = converted(table, records, rate[0], decimal, "rate") if rate else once_in
@@ -87,13 +88,13 @@ def read_events(
     _leave_out_sums(records, events, ids or columns.matching(PERIOD))
     keep_one_version(records, columns, (events.loss * events.rate).to_numpy(), True, sample_type)
     records.leave_out((events.rate == 0) & (events.loss > 0), "loss row(s) at the rate 0")
-    events = _merged(records, columns, events, {*rate} <= {*columns.matching(_WEIGHT)})
+    events = _merged(records, columns, events, ids[:1], {*rate} <= {*columns.matching(_WEIGHT)})
     if spreads := columns.listed({*columns.matching(SPREAD)} - {loss}):
         table.sheet.remarks.append(f"ignored {spreads}: each event costs just its mean loss")
     table.sheet.warn()
     print(
         f"{table.sheet.name}: {len(events):,} events at a total rate of {events.rate.sum():.6g} "
-        f"a year, with an average annual loss of {events.rate @ events.loss:,.12g}",
+        f"a year, with an average annual loss of {events.rate @ events.loss:,.10g}",
         file=sys.stderr,
     )
     return events if ids else events.reset_index(drop=True)
@@ -158,16 +159,19 @@ def _leave_out_sums(records: Records, events: pd.DataFrame, names: list[int]) ->
     odd = (labels == "") | (~numbered & (numbered.mean() > 0.5))
     last = (events.index == len(events) - 1) & (not names and events.rate.nunique() == 1)
     records.leave_out_sum(losses & (rates | odd | last))
-    records.reject(labels == "", "the row names no event; if it is a sum, delete it", False)
+    records.reject(labels == "", "the row names no event; if it is a sum, delete it")
 
 
-def _merged(records: Records, columns: Columns, events: pd.DataFrame, once: bool) -> pd.DataFrame:
+def _merged(
+    records: Records, columns: Columns, events: Any, ids: list[int], once: bool
+) -> pd.DataFrame:
     """One row an event. ``once`` says that each row is one occurrence, so that their rates add."""
     sheet, summaries = records.sheet, columns.matching("summaryid")
     when = columns.matching(WHEN) if once else []
-    keys = pd.DataFrame({"event": events.event} | {j: records.labels(j) for j in when + summaries})
-    _refuse_repeats(records, columns, keys, once)
-    events, keys = events[records.kept], keys[records.kept]
+    keys = pd.DataFrame({j: records.labels(j) for j in ids + when + summaries})
+    if ids:
+        _refuse_repeats(records, columns, keys, once)
+    events, keys = events[records.kept], keys.reindex(events.index)[records.kept]
     for j in {*columns.matching(PERIOD)} & {*when}:
         if (weight := events.rate.groupby(keys[j]).first().sum()) > _MOST_WEIGHT:
             problem = f"the periods of {columns.names[j]!r} have a total weight of {weight:.3g}"
@@ -175,7 +179,7 @@ def _merged(records: Records, columns: Columns, events: pd.DataFrame, once: bool
     if summaries and (parts := keys[summaries[0]].nunique()) > 1:
         # If an event occurs twice at one date, the second row of each summary is the second time.
         nth = keys.groupby(list(keys)).cumcount()
-        groups = events.groupby([*(keys[j] for j in ["event", *when]), nth], sort=False)
+        groups = events.groupby([*(keys[j] for j in ids + when), nth], sort=False)
         for k in events.index[~np.isclose(events.rate, groups.rate.transform("first"), atol=0)]:
             problem = f"event {events.event[k]} has another rate further up; correct it"
             raise sheet.error(problem, records.rows[k])
@@ -193,12 +197,13 @@ def _refuse_repeats(records: Records, columns: Columns, keys: pd.DataFrame, once
         rows = pd.Series([records.sheet.rows[i] for i in records.rows])
         records.leave_out(rows.duplicated(), "row(s) that copy another")
     for k in np.flatnonzero(records.kept)[keys[records.kept].duplicated()][:1]:
+        j = telling_column(records, columns, list(keys), keys.groupby(list(keys)).ngroup())
         remedy = "keep one, or add up its parts"
-        if (j := telling_column(records, columns, keys)) in columns.matching(WHEN):
+        if j in columns.matching(WHEN):
             remedy = f"if {columns.listed([j])} is simulated, pass years= with the number of years"
         elif j is not None:
             remedy = f"{choice(records, columns, j)}, or to add them up name that column SummaryId"
         elif once:
             return
-        problem = f"event {keys.event[k]} has a row already"
+        problem = f"event {keys.iloc[k, 0]} has a row already"
         raise records.sheet.error(f"{problem}; {remedy}", records.rows[k])

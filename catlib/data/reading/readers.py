@@ -114,11 +114,13 @@ def _leave_out_sum(records: Records, amounts: Array, value: int) -> None:
 def _report_repeats(records: Records, columns: Columns) -> None:
     """One event may cause many claims, so rows that share one are kept, but not in silence."""
     for event in columns.matching(EVENT)[:1]:
-        if len({*records.cells(event)}) < len(records.rows):
-            keys = pd.DataFrame({j: records.cells(j) for j in [event, *columns.matching(WHEN)]})
-            if (j := telling_column(records, columns, keys)) is not None:
-                remark = f"counted an event once for each row, but {choice(records, columns, j)}"
-                records.sheet.remarks.append(remark)
+        keys, events = (
+            [event, *columns.matching(WHEN)],
+            pd.Series(records.cells(event), dtype=object),
+        )
+        if (j := telling_column(records, columns, keys, events)) is not None:
+            remark = f"counted an event once for each row, but {choice(records, columns, j)}"
+            records.sheet.remarks.append(remark)
 
 
 def read_index(

@@ -8,12 +8,12 @@ The numbers look alike in all three cases, so only a known heading or the user d
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._support.arrays import Array
-from .columns import NOT_LOSS, Columns
-from .sheet import Records
+from .amounts import is_missing
+from .columns import NOT_LOSS, Columns, words
+from .sheet import SAMPLE, Records
 
 EVENT = "event(id|no|num|number)"
 PERIOD = "(sim|simulation|simulated)?(period|year|yr|trial)(id|no|number)?"
@@ -51,7 +51,7 @@ def select(records: Records, columns: Columns, where: Mapping[Any, Any] | None) 
 
 def choice(records: Records, columns: Columns, j: int) -> str:
     """How to choose among the values of a column, for a message."""
-    labels, name = records.labels(j)[records.kept], columns.names[j] or j
+    labels, name = pd.Series(records.cells(j), dtype=object)[records.kept], columns.names[j] or j
     example = f"where={{{name!r}: {labels.iloc[0]!r}}}"
     return f"the rows have {listed(labels)} in {name!r}; choose one, as in {example}"
 
@@ -72,14 +72,15 @@ def keep_one_version(
         labels, name = records.labels(j), columns.names[j]
         if labels[records.kept].nunique() == 1 and not (j in types and sample_type is not None):
             continue
-        records.reject(labels == "", f"the row has no {name}; fill it in", offer_skip=False)
+        blank = labels.isin([*filter(is_missing, labels.unique())])
+        records.reject(blank, f"the row has no {name}; fill it in")
         if j in types:
             _keep_sample_type(records, labels, amounts, sample_type)
         elif j in samples and means and "-1" in labels[records.kept].to_numpy():
             records.leave_out(labels != "-1", f"row(s) beside the mean loss, whose {name} is -1")
         elif j in samples:
             records.leave_out(labels.str.startswith("-"), f"statistic(s) with a negative {name}")
-        if labels[records.kept].nunique() > 1 and (means or j not in samples):
+        if len({*map(words, labels[records.kept].unique())}) > 1 and (means or j not in samples):
             raise records.sheet.error(choice(records, columns, j))
 
 
@@ -93,17 +94,19 @@ def _keep_sample_type(records: Records, labels: pd.Series, amounts: Array, wante
     records.leave_out(labels != kind, what)
 
 
-def telling_column(records: Records, columns: Columns, keys: pd.DataFrame) -> int | None:
+def telling_column(records: Records, columns: Columns, keys: list[int], events: Any) -> int | None:
     """Of the columns that differ between rows with equal ``keys``, the one with the fewest values.
 
-    A measurement does not count, nor does a row number, which differs in every row.
+    A sample of the ``events`` that repeat is enough to find it. A measurement does not count, nor
+    does a row number, which differs in every row.
     """
-    keys, sizes = keys[records.kept], {}
-    distinct = len(keys.drop_duplicates())
-    measures = columns.matching(f"{NOT_LOSS}|.*(loss|value)|mean")
-    for j in np.setdiff1d(columns.all, measures).tolist() if distinct < len(keys) else []:
-        labels = records.labels(j)[records.kept]
-        tells = len(keys.assign(label=labels).drop_duplicates()) > distinct
-        if tells and (size := labels.nunique()) < max(len(keys), 3):  # two rows show no numbering
-            sizes[j] = size
+    events = events.where(records.kept)
+    few = records.only(events.isin(events[records.kept & events.duplicated()][:SAMPLE]))
+    measures, sizes = columns.matching(f"{NOT_LOSS}|.*(loss|value)|mean"), {}
+    for j, known in enumerate(columns.known[: len(columns.all)]):
+        # Two rows are too few to show a numbering.
+        if j not in measures and (size := len({*known})) < max(len(known), 3):
+            rows = {*zip(*map(few.labels, [j, *keys]), strict=True)}
+            if len(rows) > len({row[1:] for row in rows}):
+                sizes[j] = size
     return min(sizes, key=sizes.__getitem__, default=None)

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class Sheet:
     open_ended: bool = False
     #: The day from which a spreadsheet counts its dates.
     epoch: str = "1899-12-30"
+    #: What an error about a faulty row offers, besides mending it.
+    way_out: str = " (errors='skip' leaves such rows out)"
     #: What the user is to be warned of, if the reading succeeds.
     remarks: list[str] = dataclasses.field(default_factory=list)
 
@@ -82,7 +85,7 @@ class Records:
 
     def only(self, which: Any) -> "Records":
         """Some of the records, with the others forgotten."""
-        return Records(self.sheet, np.array(self.rows)[which].tolist(), self.skip)
+        return Records(self.sheet, list(compress(self.rows, np.array(which).tolist())), self.skip)
 
     def equal_to_rest(self, values: Array, tolerance: float) -> Any:
         """Whether each value is the sum of the others, to a relative tolerance."""
@@ -106,9 +109,7 @@ class Records:
                 raise self.sheet.error(f"nothing is left without {remark}; check the column")
             self.sheet.remarks.append(f"left out {remark}")
 
-    def reject(
-        self, which: Any, fault: str | Callable[[int], str], offer_skip: bool = True
-    ) -> None:
+    def reject(self, which: Any, fault: str | Callable[[int], str]) -> None:
         """Raise at the first of some faulty records, or drop them all if the user said so.
 
         ``fault`` is the problem and its remedy, parted by a semicolon, or makes them for a record.
@@ -116,6 +117,5 @@ class Records:
         for k in np.flatnonzero(self.kept & which)[:1].tolist():
             message = fault if isinstance(fault, str) else fault(k)
             if not self.skip:
-                way_out = " (errors='skip' leaves such rows out)" if offer_skip else ""
-                raise self.sheet.error(message + way_out, self.rows[k])
+                raise self.sheet.error(message + self.sheet.way_out, self.rows[k])
             self.leave_out(which, f"faulty row(s) [{message.split('; ')[0]}]")
