@@ -44,6 +44,7 @@ parts:
     chapters:
       - file: chapters/notation
       - file: chapters/api
+      - file: chapters/formats
       - file: chapters/benchmarks
       - file: chapters/running
       - file: chapters/references

@@ -107,6 +107,10 @@ def short(value):
         ),
         (PLAIN.replace("Loss\n", "Loss\n,0.125,5250\n"), {}, 3, 65, "line 2, the sum"),
         (three("Rate,Loss", "{rate},{loss}") + "0.125,5250\n", {}, 3, 65, "sum of the rest"),
+        ("Event,Return period,Rate,Loss\n1,10,0.1,5\n2,50,0.02,9\n", {}, 2, 0.68, "single events"),
+        ("Event,Rate,Loss\n1,0.01,100\n2,0.02,200\n3,0.03,300\n", {}, 3, 14, None),
+        ("Loss\n10\n20\n40\n70\n", {"years": 10}, 3, 7, "sum of the rest"),
+        ("Year,DayOfYear,EventId,Loss\n1,3,7,10\n1,9,7,10\n4,3,8,30\n", {"years": 5}, 2, 10, None),
         (PLAIN + "14,0.01,5250\n", {}, 4, 117.5, None),
         (PLAIN + "14,0.125,8\n", {}, 4, 66, None),
         ("rate_percent.csv", {}, 3, 65, None),
@@ -137,6 +141,7 @@ def short(value):
                 "Loss (x1000)": 1e3,
                 "Loss (USD)": 1,
                 "Loss B": 1,
+                "Loss MS": 1,
                 "Loss 2000": 1,
                 "Total insured loss": 1,
             }.items()
@@ -179,7 +184,7 @@ def test_events(read, source, options, count, aal, warning):
         ("ep_curve.csv", {}, "'Return period' .* exceedance curve"),
         ("ep_curve.csv", {"rate_column": "Frequency"}, "exceedance curve"),
         ("No,RP,Rate,Loss\n1,10,0.1,5\n2,50,0.02,9\n", {}, "exceedance curve"),
-        ("Event,Return period,Rate,Loss\n1,10,0.1,5\n2,50,0.02,9\n", {}, "exceedance curve"),
+        ("Year,Loss\n1,\n2,\n", {"years": 5}, "every value"),
         (PLAIN.replace("Rate", "Exceedance rate"), {"rate_column": 1}, "exceedance curve"),
         ("SummaryId,EPCalc,EPType,ReturnPeriod,Loss\n1,1,1,9,5\n", {"years": 9}, "exceedance"),
         *(

@@ -22,6 +22,7 @@ from ..._support.errors import warn_caller
 from .summary import Seed, check_level, estimate, generator, normal_above, summary
 from .transitions import Transitions
 
+#: A year of months. Fewer leave too little to estimate three parameters.
 FEWEST_LEVELS = 12
 
 
@@ -185,6 +186,7 @@ def _spike_notes(path: Transitions, speed: float, span: float, dates: pd.Index) 
     """Levels far from their neighbours, if they move kappa by half a standard error or more."""
     away = np.abs(path.y - median_filter(path.y, 5, mode="mirror"))
     step = np.quantile(np.abs(np.diff(path.y)), 0.68)  # the deviation of a normal step
+    # At most three levels, each four deviations out, and of the same order as the worst.
     spikes = np.sort([k for k in np.argsort(away)[-3:] if away[k] > max(4 * step, away.max() / 3)])
     if not spikes.size:
         return []
@@ -201,6 +203,7 @@ def _error_notes(errors: Array) -> list[str]:
     """Where the steps contradict the process, so that the intervals are too narrow."""
     notes, e = [], errors / (errors.std() or 1.0)
     memory, kurtosis = (e[1:] * e[:-1]).mean(), (e**4).mean()
+    # Three standard errors, and five for the kurtosis, whose law has a long right tail.
     if abs(memory) > 3 / math.sqrt(e.size):
         notes.append(f"Successive shocks have correlation {memory:.2f}, where the process has 0.")
     if kurtosis > 3 + 5 * math.sqrt(24 / e.size):
@@ -261,6 +264,7 @@ def _is_monthly(when: pd.Index) -> bool:
     """Whether each date stands for a month: one to a month, at about the same point of it."""
     if not isinstance(when, pd.DatetimeIndex) or (12 * when.year + when.month).has_duplicates:
         return False
+    # A month's first or last working day moves by up to four days.
     return bool(min(np.ptp(when.day), np.ptp(when.days_in_month - when.day)) <= 4)
 
 

@@ -20,6 +20,7 @@ from .recording import Recording, observation_period
 from .summary import Seed, check_level, estimate, generator, normal_above, summary
 from .tails import Likelihood, lognormal, moments, weibull
 
+#: With fewer, the chi-square law behind the intervals is too rough.
 FEWEST_EXCEEDANCES = 20
 
 
@@ -110,6 +111,7 @@ class SeverityFit:
         quantiles are capped and rounded as the losses are.
         """
         n, s = self.exceedances, self.tau_j * self.threshold
+        # Tabulate the mass above each w, out to where it is exp(-35), and interpolate its inverse.
         end = min(math.log1p(35 / s) if s else math.inf, 35 / max(self.alpha, 1e-9))
         w = np.linspace(0.0, end, 2000)
         masses = moments(self.alpha, s, w, np.full_like(w, math.inf))[0]
@@ -283,6 +285,7 @@ def _tail_notes(likelihood: Likelihood, ends: Interval, recording: Recording) ->
     if alpha == 0:
         notes.append("alpha is at its bound of 0: above this threshold no power law shows.")
     w = recording.low
+    # w is near exponential, so its least value exceeds 10 / n of its mean with chance exp(-10).
     if w.size * w.min() > 10 * (w.mean() - w.min()):
         notes.append(
             f"The smallest exceedance is {math.exp(w.min()):.3g} times the threshold. If smaller "

@@ -36,6 +36,7 @@ def moments(alpha: float, s: float, low: Array, high: Array) -> Array:
     s = max(s, _FAINT)
     reach = _DEPTH / (alpha - 1) if alpha > 1 else math.inf
     width = np.minimum(np.minimum(high - low, reach), np.log1p(_DEPTH / s / np.exp(low)))
+    # Twelve nodes on panels no wider than 1 resolve the density's fall; eight panels at least.
     nodes, weights = _rule(max(8, math.ceil(width.max())))
     w = low[:, None] + width[:, None] * nodes
     excess = np.expm1(w)
@@ -50,7 +51,7 @@ def _crossing(rising: Callable[[float], float], guess: float) -> float:
     rising = cache(rising)
     if rising(0.0) >= 0:
         return 0.0
-    low = high = guess
+    low = high = guess  # widen the bracket by factors of 4, since only the guess's scale is known
     while rising(high) < 0:
         low, high = high, 4 * high
     while low == high or rising(low) > 0:
@@ -70,9 +71,8 @@ class Likelihood:
         self.low, self.high = np.column_stack([ranges, (0.0, math.inf)])
         self.counts = np.append(counts, -low.size)
         ends, table = np.isinf(self.high), np.array([self.low, self.high, self.counts])
-        self.groups = [
-            tuple(table[:, k]) for k in (ends, ~ends) if k.any()
-        ]  # open ranges need more nodes
+        # Open ranges need more nodes than closed ones, so the two are integrated apart.
+        self.groups = [tuple(table[:, k]) for k in (ends, ~ends) if k.any()]
         self.sums = np.array([0.0, w.sum(), np.expm1(w).sum()])
         self.scale = float(np.expm1(low).mean())
 
@@ -124,10 +124,10 @@ class Likelihood:
 
         def loss(p: Array) -> float:
             low, high = law(self.low, *p)[1], law(np.minimum(self.high, _DEPTH), *p)[1]
-            return -law(self.exact, *p)[0].sum() - self.counts @ (
-                low + np.log(-np.expm1(high - low))
-            )
+            log_masses = low + np.log(-np.expm1(high - low))
+            return -law(self.exact, *p)[0].sum() - self.counts @ log_masses
 
+        # The plain Pareto law lies at infinity for both rivals; the bounds stop before overflow.
         bounds, options = [(-30, 8), (-16, 16)], {"xatol": 1e-6, "fatol": 1e-8}
         return -minimize(loss, [0.5, -1], method="Nelder-Mead", bounds=bounds, options=options).fun
 

@@ -19,10 +19,12 @@ from scipy.special import exprel, ndtr
 
 from ..._support.arrays import Array
 
+#: So many paths fix a 2.5% quantile to about 0.03, and finer steps than these hardly change it.
 _PATHS, _MOST_STEPS = 8000, 200
 #: Where the law of the statistic is tabulated: kappa times the span, and normal scores.
 _SPEEDS = np.array([0, 0.5, 1, 2, 3.5, 6, 10, 17, 30, 60, 150, 500, 3000])
 _SCORES = np.array([-2.6, -1.96, -1.3, -0.6, 0.0, 0.6, 1.3, 1.96, 2.6])
+#: The confidence curve spans these normal scores, beyond the widest level that a user may ask for.
 _WIDEST = 4.0
 
 
@@ -45,6 +47,7 @@ def _levels(kappa: float, dt: Array, y: Array) -> Array:
 
 
 def _t(xe: Array, xx: Array, ee: Array, steps: int) -> Array:
+    """The t statistic of errors e on levels x, from their sums of products."""
     return xe * np.sqrt((steps - 2) / np.maximum(xx * ee - xe**2, 1e-300))
 
 
@@ -90,6 +93,8 @@ class Transitions:
             spread = _step(math.sinh(x), self.dt)[1]
             return math.log(self.squares(math.sinh(x))) + 2 * np.log(spread).mean()
 
+        # A coarse search, since uneven dates can give two peaks. It is even in asinh(kappa), which
+        # is linear in slow speeds and logarithmic in fast ones. It starts at explosive speeds.
         grid = np.linspace(-math.asinh(100), math.asinh(self.fastest), 40)
         best = int(np.argmin([loss(x) for x in grid]))
         if best == grid.size - 1:
@@ -127,6 +132,7 @@ class Transitions:
             return float(np.interp(t, null, _SCORES) + beyond)
 
         def reach(target: float, low: float, high: float) -> float:
+            """Where the score first passes the target; it need not rise all the way."""
             if score(low) >= target:
                 return low
             for x in np.linspace(low, high, 8)[1:]:

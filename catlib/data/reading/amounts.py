@@ -24,6 +24,7 @@ _MISSING = re.compile(
 _WIDE = str.maketrans("０１２３４５６７８９．，－＋（）＄\u3000", "0123456789.,-+()$ ")
 _NINES = _WIDE | str.maketrans("012345678０１２３４５６７８９", "9" * 19)
 _GROUPING = " '’\u00a0\u2009\u202f"
+#: The currency signs, which end at U+20FF but for their full-width forms.
 _SIGNS = "".join(c for c in map(chr, range(0x2100)) if unicodedata.category(c) == "Sc")
 CURRENCY = (
     rf"(?:US|CA|AU|NZ|HK|[ACRS])?[{re.escape(_SIGNS)}￥円元]|kr\.?|zł|Kč|Fr\.|"
@@ -42,6 +43,8 @@ _NUMBER = re.compile(
 
 
 class _Shape(NamedTuple):
+    """How to read every cell that has one pattern of digits and signs."""
+
     #: The decimal marks under which the cell is a number; none if it is not one.
     marks: str = ""
     digits: slice = slice(0)
@@ -55,6 +58,7 @@ class _Shape(NamedTuple):
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
+    """Digits under a decimal mark: ungrouped, in thousands, or in the Indian 12,34,567."""
     group = f"[{'.' if decimal == ',' else ','}{_GROUPING}]"
     whole = rf"9*|9{{1,3}}({group}999)+|9{{1,2}}(,99)+,999"
     return re.compile(rf"({whole})([{decimal}]9*)?([eE][-+]?9+)?")
@@ -65,6 +69,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 @lru_cache(maxsize=4096)
 def _shape(text: str) -> _Shape:
+    # No number is that long, and on a long text the pattern is slow.
     found = _NUMBER.fullmatch(text) if len(text) < 100 else None
     if not found or (around := found["before"] + found["after"]).count("(") != around.count(")"):
         return _Shape()
@@ -151,6 +156,8 @@ def parse_numbers(
     if flags := sorted({shape.flag for shape in shapes if shape.flag and not shape.power}):
         records.sheet.remarks.append(f"took {', '.join(flags)} after a number to be a mere flag")
 
+    # The decimal mark is the user's, or that of the cells which allow only one, or that of the
+    # neighbouring columns. If all leave it open, as 1,234 does, custom decides or we ask.
     needs = _needs(cells, codes, shapes)
     mark = decimal or _commonest(needs[np.isin(needs, [".", ","])])
     if not mark:
@@ -165,6 +172,7 @@ def parse_numbers(
         lambda k: f"{cells[k]!r} needs {other!r} as the decimal mark, which contradicts {source}",
     )
     plain = str.maketrans(mark, ".", _GROUPING + other)
+    # NumPy converts the plain cells in one step, and the others go one by one.
     bare = np.array([shape.bare for shape in shapes])[codes] & ((mark == ".") | (needs == ""))
     numbers = np.where(bare & records.kept, np.array(cells, dtype=object), np.nan).astype(float)
     rest = np.flatnonzero(~bare & records.kept)
@@ -184,7 +192,11 @@ def _commonest(values: Any) -> str:
 def _customary_mark(
     records: Records, digits: dict[int, str], currency: str, scale_matters: bool
 ) -> str:
-    """The decimal mark of a column in which every mark has just three digits after it."""
+    """The decimal mark of a column in which every mark has just three digits after it.
+
+    A reading is ``sure``, or ``likely`` and comes with a warning, or else is refused. A wrong one
+    scales the column by 1,000, which does no harm to an index: then the scale does not matter.
+    """
     marked = {k: text for k, text in digits.items() if "." in text or "," in text}
     seen, separator = "".join({text[-4] for text in marked.values()}), records.sheet.separator
     if not seen or (len(seen) == 1 and currency in ("$", "£")):

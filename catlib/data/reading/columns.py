@@ -23,10 +23,14 @@ _LABEL = re.compile(  # numbers that are neither amounts nor levels
 SPREAD = "sd(loss)?|s(t?d)?dev[ic]?|standarddeviation"
 #: Numbers that stand beside a loss and may be in money, but are not that loss.
 NOT_LOSS = (
-    f"{SPREAD}|(?!.*(loss|damage|claim)).*(expos.*|tiv(usd|eur|gbp)?|suminsured.*|premium)"
-    "|.*(exp|tot|total|insured|insurable|asset|replacement)val(ue)?s?(usd|eur|gbp)?[km]?"
+    f"{SPREAD}|(?!.*(loss|damage|claim))(tiv.*|.*(tiv|expos.*|suminsured.*|premium)"
+    "|.*(exp|tot|total|insured|insurable|asset|replacement)val.*)"
     "|(max|chanceof)loss|aal|aaiagg|eaiexp|exp(lat|lon)|row(num|number)|rank|sidx|sampletype"
 )
+#: The shares of a column's cells that must pass a test. A weaker sign needs a larger share.
+_SOME, _HALF, _MOST, _NEARLY_ALL = 0.2, 0.5, 0.75, 0.9
+#: A first column that counts up for this many rows is a numbering.
+_COUNTED = 20
 #: Two-digit years in this range lie too far from 2001 to 2009 to be in one record with them.
 _DISTANT_YEARS = range(30, 70)
 #: H1-23 or T2 is a period under a heading of time, and elsewhere more likely a code.
@@ -41,15 +45,21 @@ def words(name: str) -> str:
 
 
 def _is_part(cell: str) -> bool:
+    """Whether a cell names a part of the year, and could not be a code."""
     return bool(part_of_year(cell)) and not _CODE.match(cell)
 
 
 def _prefer(found: list[int], test: Callable[[int], Any]) -> list[int]:
+    """Those of the columns that pass a test, or all of them if none does."""
     return [j for j in found if test(j)] or found
 
 
 class Columns:
-    """The ``names`` of a table's columns, and their ``keys`` in plain words."""
+    """The ``names`` of a table's columns, and their ``keys`` in plain words.
+
+    A column is known by its position ``j``. ``known[j]`` holds its cells in the sample of rows,
+    without the missing ones, and ``counter`` is 0 if the first column numbers the rows.
+    """
 
     def __init__(self, sheet: Sheet, header: Row, sample: list[Row], width: int) -> None:
         self.sheet, self.named = sheet, bool(header)
@@ -59,14 +69,14 @@ class Columns:
         ]
         self.names = [" ".join(name.split()) for name in header] or [""] * width
         self.names[0] = self.names[0].lstrip("# ")
-        top = self.known[0][:20]
+        top = self.known[0][:_COUNTED]
         counts = len(top) > 1 and top in ([str(i + k) for i in range(len(top))] for k in (0, 1))
         self.counter = 0 if counts and header else None
         if counts and width == len(self.names) + 1 and sample[0][-1].strip():
             self.names.insert(0, "")  # R leaves its row numbers without a heading
         self.keys, self.all = list(map(words, self.names)), list(range(len(self.names)))
 
-    def _mostly(self, test: Callable[[str], Any], j: int, share: float = 0.5) -> bool:
+    def _mostly(self, test: Callable[[str], Any], j: int, share: float = _HALF) -> bool:
         return sum(1 for cell in self.known[j] if test(cell)) >= share * len(self.known[j]) > 0
 
     def _varies(self, j: int) -> bool:
@@ -95,6 +105,7 @@ class Columns:
     def periods(self) -> dict[int, int]:
         """In a table with a row for each year, the months in the period that each column holds."""
         lengths = {j: n for j in self.all if (n := part_of_year(self.names[j]))}
+        # Four such headings are no accident, and nor are two halves.
         return lengths if len(lengths) >= 4 or sum(lengths.values()) == 12 else {}
 
     def _counts_years(self, j: int) -> bool:
@@ -107,10 +118,12 @@ class Columns:
 
     def not_losses(self) -> list[int]:
         """The columns that are never taken for losses unless the user names them."""
-        numbering = self.counter == 0 and len(self.all) > 1 and "loss" not in self.keys[0]
+        named = AMOUNT.search(self.keys[0]) and self.keys[0] != "index"
+        numbering = self.counter == 0 and len(self.all) > 1 and not named
         return self.matching(NOT_LOSS) + ([0] if numbering else [])
 
     def _holds_dates(self, j: int) -> bool:
+        """By its heading, or by its spelling; bare numbers need both."""
         key = self.keys[j]
         if re.search(r"(?<!\bto )\b(date|datum)\b", key):
             return bool(self.known[j])
@@ -124,15 +137,18 @@ class Columns:
             return self._mostly(could_be_date, j)
         if AMOUNT.search(key) or (key and _LABEL.search(key)) or len(self.names) == 1:
             return False
+        # Under any other heading only 19800410 will do, or 1980 too in a first column without one.
         calendar = r"(1[89]|20)\d\d\d{4}" if key or j else r"(1[89]|20)\d\d(\d\d){0,2}"
-        return self._mostly(lambda cell: re.fullmatch(calendar, cell) and is_date(cell), j, 0.9)
+        return self._mostly(
+            lambda cell: re.fullmatch(calendar, cell) and is_date(cell), j, _NEARLY_ALL
+        )
 
     def dates(self, wanted: Any, taken: int | None, required: bool) -> list[int]:
         """The column of dates, or those of the year, its period and the day; or none."""
         found = [j for j in self.all if j != taken and wanted is None and self._holds_dates(j)]
         if wanted is not None and wanted is not False:
             found = [self.find("date_column", wanted)]
-        parts = [j for j in self.all if self._mostly(_is_part, j, 0.75)]
+        parts = [j for j in self.all if self._mostly(_is_part, j, _MOST)]
         if required and not found:  # whatever its heading: the first column, or years by months
             places = [j for j in (self.all if parts else self.all[:-1][:1]) if j != taken]
             found = [
@@ -142,7 +158,8 @@ class Columns:
                 raise self.sheet.error(
                     "no column of dates was found; add one, or pass date_column="
                 )
-        years = [j for j in found if self._mostly(_WHOLE_YEAR.fullmatch, j, 0.9)]
+        years = [j for j in found if self._mostly(_WHOLE_YEAR.fullmatch, j, _NEARLY_ALL)]
+        # Narrow the choice: a full date before a year, and the start of a loss before its end.
         found = _prefer(found, lambda j: j not in years)
         rivals = _prefer(found, lambda j: not re.search(r"\b(end|realtime|update)", self.keys[j]))
         found = _prefer(_prefer(rivals, lambda j: _START.search(self.keys[j])), self._varies)
@@ -152,7 +169,7 @@ class Columns:
                 f"several columns hold dates; pass date_column= with one of {choices}"
             )
         self.tell("date_column", found, [j for j in rivals if self._varies(j)])
-        if found and found[0] in years:
+        if found and found[0] in years:  # its month or quarter, and its day, may stand beside it
             parts = sorted(self.matching(_PART) or parts, key=lambda j: self.keys[j][:1] != "m")
             found += parts[:1] + self.matching("day|tag")[:1] if parts else []
         return found
@@ -164,7 +181,7 @@ class Columns:
             free = [j for j in free if not (self._holds_dates(j) or TIME.fullmatch(keys[j]))]
             free = [j for j in free if not _LABEL.search(keys[j]) or (j and not keys[j])]
         # A column that is plainly named as the amounts stays in, whatever it holds.
-        found = [j for j in free if self._mostly(is_number, j, 0.2) or AMOUNT.fullmatch(keys[j])]
+        found = [j for j in free if self._mostly(is_number, j, _SOME) or AMOUNT.fullmatch(keys[j])]
         rivals = found = _prefer(found, lambda j: j != self.counter)
         named = _prefer([j for j in found if AMOUNT.search(keys[j])], self._varies)
         if len(named) == 1 and all(self.names[j] for j in found):
@@ -176,8 +193,9 @@ class Columns:
                 self.listed(found or self.all) + lone * ", or decimal= if each line is one number"
             )
             raise self.sheet.error(f"{problem}; pass column= with one of {choices}")
+        # A column of amounts that we could not read, such as "5 lakh", may be the one meant.
         figures = re.compile(r"\D{0,4}\d").match
-        unread = [j for j in free if AMOUNT.search(keys[j]) and self._mostly(figures, j, 0.2)]
+        unread = [j for j in free if AMOUNT.search(keys[j]) and self._mostly(figures, j, _SOME)]
         self.tell("column", found, rivals + unread)
         return found[0]
 

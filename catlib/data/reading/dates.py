@@ -20,6 +20,13 @@ from .spelling import ORDERS, PERIODS, TIME_OF_DAY, UNITS, YEAR, Readings, is_da
 SERIAL = re.compile(r"\s*([1-6]?\d{3,4})([.,]\d+)?\s*")
 #: A year and its period as one number: 20011, 2001.1, or 2001.25 for the second quarter.
 RUN_ON = re.compile(r"\s*((?:19|20)\d\d)(?:[.,]?([1-4])|[.,](25|50?|75))\s*")
+#: The share of a column that shows its kind, whatever a few mistyped cells say.
+_NEARLY_ALL = 0.9
+#: Five digits count the days from 1927 to 2091. A shorter number is more likely a year.
+_LEAST_SERIAL = 10_000
+#: Two-digit years may run this far ahead, as forecasts do. Further back than this we say what we
+#: took, and if they spread over nearly a century, nothing shows where it begins.
+_YEARS_AHEAD, _YEARS_BACK, _WIDEST_SPAN = 5, 55, 95
 
 
 def could_be_date(cell: str, digits: int = 5) -> bool:
@@ -65,6 +72,7 @@ def parse_dates(
 
 
 def _joined(records: Records, parts: list[list[str]]) -> list[str]:
+    """One text for each record from its year, period and day, with the year in full."""
     years, *rest = (pd.Series(part).map({c: whole(c) for c in set(part)}) for part in parts)
     if rest:  # a year may stand only beside its first month
         years = years.mask((years == "") & (rest[0] != "")).ffill().fillna("")
@@ -80,8 +88,9 @@ def _readings(records: Records, texts: list[str], heading: str, length: Any) -> 
     found, remarks = list(map(readings, texts)), records.sheet.remarks
     serials = {k: int(s[1]) for k, t in enumerate(texts) if (s := SERIAL.fullmatch(t))}
     run_on = {k: r for k in serials if (r := RUN_ON.fullmatch(texts[k]))}
-    long = {k for k, days in serials.items() if days >= 10_000}
-    if len(run_on) > len(texts) / 3 and len(run_on.keys() & long) >= 0.9 * len(long):
+    long = {k for k, days in serials.items() if days >= _LEAST_SERIAL}
+    # Years with their periods run on, if many are such and they account for the long numbers.
+    if len(run_on) > len(texts) / 3 and len(run_on.keys() & long) >= _NEARLY_ALL * len(long):
         if length is None and len({r[1] for r in run_on.values()}) == 1 and not long:
             return found
         fractions = any(r[3] for r in run_on.values())
@@ -96,10 +105,8 @@ def _readings(records: Records, texts: list[str], heading: str, length: Any) -> 
         days = np.datetime64(records.sheet.epoch) + np.array(list(serials.values()))
         for k, day in zip(serials, days.tolist(), strict=True):
             found[k] = {"any": (day.year, day.month, day.day, 1)}
-        if (
-            not re.search("dat[eu]|fecha", heading)
-            or not "1970" < str(min(days)) <= str(max(days)) < "2050"
-        ):
+        recent = "1970" < str(min(days)) <= str(max(days)) < "2050"
+        if not (recent and re.search("dat[eu]|fecha", heading)):
             remarks.append(f"took the dates to be counts of days, from {min(days)} to {max(days)}")
     elif len(texts) > 2 and all(map(_is_split_year, texts)):
         remarks.append(f"took {texts[0]!r} to be the year that begins in {texts[0][:4]}")
@@ -108,6 +115,7 @@ def _readings(records: Records, texts: list[str], heading: str, length: Any) -> 
 
 
 def _is_split_year(text: str) -> bool:
+    """Whether a text could be a financial year, such as 2001-02."""
     found = re.fullmatch(r"(\d{4})[-/–](?:\d\d)?(\d\d)", text)
     return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
@@ -147,10 +155,11 @@ def _settle_periods(records: Records, table: Any, example: str, length: int | No
     """Decide whether 2001-2 is a month, a quarter or a half-year, and rewrite ``table`` so."""
     numbered = table[:, 3] < 0
     year, number = table[numbered, :2].T
-    top = np.quantile(number, 0.9, method="higher")  # clear of a mistyped one
+    top = np.quantile(number, _NEARLY_ALL, method="higher")  # clear of a mistyped one
     if top * (length or 3) > 12:  # the quarters 2001-03, 2001-06, ... are named by their months
         length = 1
     elif length is None:
+        # If the count has few gaps and restarts after ``top``, that many periods fill a year.
         steps = np.unique(top * year + number)
         restarts = top % 2 == 0 and np.isin(year[number == top] + 1, year[number == 1]).any()
         restarts = restarts and (np.diff(steps) == 1).mean() > 0.75
@@ -164,15 +173,16 @@ def _settle_periods(records: Records, table: Any, example: str, length: int | No
 def _centuries(records: Records, years: Any, always_say: bool) -> Any:
     """Full years for two-digit ones: by the order of the rows, or else the latest in the past."""
     now, way_out = datetime.date.today().year, "for simulated years pass date_column=False"
+    # Each step goes the shorter way round the century.
     steps = (np.diff(years) + 50) % 100 - 50
     if (steps >= 0).all() or (steps <= 0).all():
         full = years[0] + np.append(0, np.cumsum(steps))
-        full += (now + 5 - full.max()) // 100 * 100
-    elif np.ptp(full := now - (now - years) % 100) > 95:
+        full += (now + _YEARS_AHEAD - full.max()) // 100 * 100
+    elif np.ptp(full := now - (now - years) % 100) > _WIDEST_SPAN:
         raise records.sheet.error(
             f"the century is open; write years with four digits, or {way_out}"
         )
-    if always_say or full.min() < now - 55 or full.max() > now:
+    if always_say or full.min() < now - _YEARS_BACK or full.max() > now:
         span = f"from {full.min()} to {full.max()}"
         records.sheet.remarks.append(f"took the century of two-digit years so: {span}; {way_out}")
     return full

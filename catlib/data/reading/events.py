@@ -16,7 +16,7 @@ from .amounts import are_numbers
 from .columns import SPREAD, Columns
 from .files import load
 from .layout import Table
-from .readers import RATE, Source, check_options
+from .readers import FEWEST_TERMS, RATE, Source, check_options
 from .rows import EVENT, PERIOD, WHEN, choice, keep_one_version, select, telling_column
 from .sheet import Records
 from .units import converted
@@ -66,7 +66,7 @@ def read_events(
         As for ``read_losses``.
     """
     check_options(decimal=decimal, errors=errors)
-    once_in = None if years is None else 1 / real("years", years, above=0.0)
+    each_rate = None if years is None else 1 / real("years", years, above=0.0)
     table = Table(load(path, sheet, encoding, decimal), [column, rate_column])
     columns = table.columns
     table.sheet.way_out = ""  # skipping a row would make the annual loss too low
@@ -80,15 +80,16 @@ def read_events(
     records = table.records(loss, None, errors == "skip")
     # CLIMADA lists its exposures beside its events, and that list may be the longer one.
     filled = list(map(any, zip(*map(records.cells, [loss, *rate, *ids]), strict=True)))
-    records = select(records.only(filled), columns, where)
+    records = select(records.only(filled) if ids and rate else records, columns, where)
     events = pd.DataFrame({"event": records.labels(ids[0]) if ids else map(str, records.rows)})
     events["loss"] = converted(table, records, loss, decimal, "loss")
-    events["rate"] = converted(table, records, rate[0], decimal, "rate") if rate else once_in
+    events["rate"] = converted(table, records, rate[0], decimal, "rate") if rate else each_rate
 
     _leave_out_sums(records, events, ids or columns.matching(PERIOD))
-    keep_one_version(records, columns, (events.loss * events.rate).to_numpy(), True, sample_type)
+    keep_one_version(records, columns, events.loss * events.rate, sample_type, means=True)
     records.leave_out((events.rate == 0) & (events.loss > 0), "loss row(s) at the rate 0")
-    events = _merged(records, columns, events, ids[:1], {*rate} <= {*columns.matching(_WEIGHT)})
+    once = {*rate} <= {*columns.matching(_WEIGHT)}  # under years= there is no such column
+    events = _merged(records, columns, events, ids[:1], once)
     if spreads := columns.listed({*columns.matching(SPREAD)} - {loss}):
         table.sheet.remarks.append(f"ignored {spreads}: each event costs just its mean loss")
     table.sheet.warn()
@@ -112,8 +113,8 @@ def _rate_column(columns: Columns, wanted: Any, years: Any) -> list[int]:
         found = [columns.find("rate_column", wanted)]
     if curves := columns.matching(_EXCEEDANCE):
         doubt = f"{columns.listed(curves)} belongs to an exceedance curve"
-        # A table with event numbers may show such a curve beside the events' own rates.
-        if {*found} & {*curves} or not columns.matching(EVENT):
+        # A table that names its events may show such a curve beside the events' own rates.
+        if {*found} & {*curves} or not columns.matching(f"{EVENT}|event"):
             raise sheet.error(
                 f"{doubt}, whose rates count every larger loss too; export the event loss table, "
                 "or give each loss its rate less that of the next larger, and drop that column"
@@ -149,22 +150,19 @@ def _loss_column(columns: Columns, wanted: Any, taken: list[int]) -> int:
 
 def _leave_out_sums(records: Records, events: pd.DataFrame, names: list[int]) -> None:
     """Drop a row of sums. ``names`` is the column of events or else of periods, if there is one."""
-    losses, rates = (
-        records.equal_to_rest(events[c].to_numpy(), _ROUNDING) for c in ("loss", "rate")
-    )
+    losses = records.equal_to_rest(events.loss.to_numpy(), _ROUNDING)
+    rates = records.equal_to_rest(events.rate.to_numpy(), _ROUNDING)
     # One loss can equal the sum of the rest by chance, so we ask for a second sign: its rate is a
     # sum too, or it has no name, or a word among numbers. Failing names and rates, it comes last.
     labels = records.labels(names[0]) if names else events.event
     numbered = are_numbers(labels.tolist())
     odd = (labels == "") | (~numbered & (numbered.mean() > 0.5))
     last = (events.index == len(events) - 1) & (not names and events.rate.nunique() == 1)
-    records.leave_out_sum(losses & (rates | odd | last))
+    records.leave_out_sum(losses & (odd | ((rates | last) & (len(events) > FEWEST_TERMS))))
     records.reject(labels == "", "the row names no event; if it is a sum, delete it")
 
 
-def _merged(
-    records: Records, columns: Columns, events: Any, ids: list[int], once: bool
-) -> pd.DataFrame:
+def _merged(records: Records, columns: Columns, events: Any, ids: list[int], once: bool) -> Any:
     """One row an event. ``once`` says that each row is one occurrence, so that their rates add."""
     sheet, summaries = records.sheet, columns.matching("summaryid")
     when = columns.matching(WHEN) if once else []

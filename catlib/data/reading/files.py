@@ -21,7 +21,11 @@ from .amounts import is_number
 from .sheet import FORMULA, SAMPLE, Exact, Row, Sheet
 from .spelling import is_date
 
+#: Beyond these sizes a table, held as text cells, would fill the memory of a laptop.
 MOST_BYTES, MOST_ROWS, MOST_CELLS = 200_000_000, 5_000_000, 30_000_000
+
+#: The characters from which the encoding is judged, and the separator, in all and in each line.
+_FOR_ENCODING, _FOR_SEPARATOR, _LONGEST_LINE = 2000, 200_000, 10_000
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -35,6 +39,7 @@ _OTHER_FORMATS = {
     "a web page, XML or JSON": rb"(?i)(\xef\xbb\xbf)?\s*(<(!doc|\?xml|html|table)|[{\[]\s*[{\[\"])",
 }
 _SAVE = "save the table as CSV or .xlsx, or open it with pandas and pass the DataFrame"
+#: In a workbook's XML, a formula that is followed by no value.
 _NO_RESULT = re.compile(rb'(?<!t="str")><f(?:[^<]*</f>|[^<]*/>)(?:<v ?/>|<v></v>|</c>)')
 
 
@@ -69,9 +74,11 @@ def _check_size(file: Path, size: int, limit: int, unit: str) -> None:
 
 
 def _decode(file: Path, data: bytes, encoding: str | None) -> str:
+    """The text of a file, with plain line ends."""
     encoding = encoding or next((e for e, marks in _MARKS.items() if data.startswith(marks)), None)
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if encoding is None and abs(even - odd) > min(len(data), 2000) / 4:
+    # Without its mark, UTF-16 shows as a zero in every second byte: half of them, for Latin text.
+    even, odd = data[:_FOR_ENCODING:2].count(0), data[1:_FOR_ENCODING:2].count(0)
+    if encoding is None and abs(even - odd) > min(len(data), _FOR_ENCODING) / 4:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8")
@@ -90,11 +97,12 @@ def _decode(file: Path, data: bytes, encoding: str | None) -> str:
 
 
 def _delimited(file: Path, text: str, decimal: str | None) -> Sheet:
+    """The cells of a text. A first line such as ``sep=;`` declares the separator."""
     _check_size(file, text.count("\n"), MOST_ROWS, "lines")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
-        separator = _separator(text[:200_000].split("\n")[:SAMPLE], decimal)
+        separator = _separator(text[:_FOR_SEPARATOR].split("\n")[:SAMPLE], decimal)
     _check_size(file, text.count(separator or "\n"), MOST_CELLS, "cells")
     lines = text.split("\n")
     labels, open_ended = range(1, len(lines) + 1), not text.endswith("\n")
@@ -122,7 +130,7 @@ def _split(lines: list[str], separator: str, strict: bool = False) -> Any:
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     """The separator that uncovers the most numbers and dates."""
-    lines = [line[:10_000] for line in lines if line.strip()]
+    lines = [line[:_LONGEST_LINE] for line in lines if line.strip()]
 
     def values(separator: str) -> int:
         cells = (cell for line in lines for cell in next(_split([line], separator)))
@@ -130,8 +138,10 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
     counts = {separator: values(separator) for separator in ("", "\t", ";", "|", ",")}
     best = max(counts, key=counts.__getitem__)
+    # Blanks also part the words of a sentence, so they must do far better than any other separator.
     if counts[best] < len(lines) / 2 and values(" ") > max(2 * counts[best], len(lines) / 2):
         return " "
+    # Commas stand, unless nine in ten of the lines that begin with a number are also one number.
     whole = [i for i, line in enumerate(lines) if is_number(line)]
     if best != "," or len(whole) < sum(map(is_number, (s.split(",")[0] for s in lines))) * 0.9:
         return best
@@ -144,7 +154,8 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _workbook(file: Path, data: bytes, wanted: str | int | None) -> Sheet:
-    import openpyxl
+    """The one sheet that holds numbers, or the one that is wanted."""
+    import openpyxl  # slow to load, and only workbooks need it
 
     def pages(data_only: bool) -> list[Any]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
@@ -162,6 +173,7 @@ def _workbook(file: Path, data: bytes, wanted: str | int | None) -> Sheet:
     _check_size(file, sum(m.file_size for m in archive.filelist), MOST_BYTES, "bytes when unpacked")
     book = guarded(lambda: pages(data_only=True))
     unsaved = guarded(lambda: any(_NO_RESULT.search(archive.read(m)) for m in archive.filelist))
+    # Such a formula looks like an empty cell, so a second reading finds where the formulas are.
     formulas = guarded(lambda: pages(data_only=False)) if unsaved else [None] * len(book)
     if wanted is not None:
         chosen = [i for i, page in enumerate(book) if str(wanted).lower() == page.title.lower()]
@@ -184,6 +196,7 @@ def _workbook(file: Path, data: bytes, wanted: str | int | None) -> Sheet:
 
 
 def _rows(page: Any, formulas: Any, most: int) -> list[Row]:
+    """The first rows of a page, with FORMULA for each formula that has no stored result."""
     for view in filter(None, (page, formulas)):
         view.reset_dimensions()  # some programs record a wrong extent
     rows, cells, written = [], 0, formulas and formulas.values

@@ -29,6 +29,8 @@ _TOTAL = re.compile(
 _VALUES = {"number", "date"}
 #: Totals and footnotes that look like records are sought in this many rows at the end.
 _FOOT = 5
+#: The layout is judged from this many cells of a row, and dates across the top from this many rows.
+_WIDEST, _TOP = 200, 50
 
 
 def _kind(cell: str) -> str:
@@ -38,13 +40,15 @@ def _kind(cell: str) -> str:
 
 
 def _filled(row: Row) -> int:
+    """The length of a row without its empty end."""
     return max((j + 1 for j, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def upright(sheet: Sheet) -> Sheet:
     """The sheet, turned so that its dates run down if they run across the top."""
-    for top, heading in enumerate(sheet.rows[:50]):
+    for top, heading in enumerate(sheet.rows[:_TOP]):
         across = [j for j, cell in enumerate(heading) if is_date(cell)]
+        # Any four-digit amount passes for a year, so bare years count only if they mostly run on.
         years = {int(y) for j in across if (y := whole(heading[j])).isdecimal()}
         rising = sum(year + 1 in years for year in years) >= max(2, len(years) / 2)
         if not (rising if years else len({heading[j] for j in across}) > 2):
@@ -54,6 +58,7 @@ def upright(sheet: Sheet) -> Sheet:
         labels = [cell for row in itertools.islice(series, 5) for cell in row[: max(first, 1)]]
         if not labels or (any(map(is_date, labels)) and (first == 0 or is_date(labels[0]))):
             break  # the rows have dates of their own
+        # Turn the rows of numbers, and a row that holds the quarters under a row of years.
         kept = [r for r in below if any(map(is_number, r[first:])) or any(map(part_of_year, r))]
         turned = list(itertools.zip_longest(heading, *kept, fillvalue=""))
         rows = [r if j < first or {*map(_kind, r)} & _VALUES else () for j, r in enumerate(turned)]
@@ -67,10 +72,11 @@ def upright(sheet: Sheet) -> Sheet:
 def _header(sheet: Sheet, used: list[int], hints: set[str]) -> tuple[int | None, int]:
     """The row of the header, if there is one, and the first row of the body."""
     rows = sheet.rows
-    kinds = {i: dict(enumerate(map(_kind, rows[i][:200]))) for i in used[:SAMPLE]}
+    kinds = {i: dict(enumerate(map(_kind, rows[i][:_WIDEST]))) for i in used[:SAMPLE]}
     valued = [i for i in kinds if _VALUES & {*kinds[i].values()} and not _NOTE.match(rows[i][0])]
     if not valued:
         raise sheet.error("no numbers were found in cells parted by commas, semicolons or tabs")
+    # First, what a record looks like: the columns in which most rows have a number or a date.
     latest = valued[len(valued) // 3 :]  # clear of any numbers in the title
     tally = Counter(cell for i in latest for cell in kinds[i].items() if cell[1] in _VALUES)
     typical = {j: kind for (j, kind), count in tally.items() if count >= max(tally.values()) / 2}
@@ -79,19 +85,23 @@ def _header(sheet: Sheet, used: list[int], hints: set[str]) -> tuple[int | None,
     records = [i for i in alike if not any(texts[i])] or alike
 
     def is_header(i: int) -> bool:
+        """Whether a row has words where a record has values."""
         comment = _NOTE.match(rows[i][0]) and (len(typical) == 1 or ":" in rows[i][0])
         worded = sum(texts[i]) >= len(typical) / 2 and (texts[i][-1] or sum(texts[i]) > 1)
         return worded and not comment and not kinds[i].items() & typical.items()
 
     def merit(i: int) -> tuple[bool, int]:
+        """Whether a row holds a name that the user gave, and how many short, familiar headings."""
         keys = [words(cell) for cell in rows[i] if not cell.rstrip().endswith(":")]
         known = [k for k in keys if k.count(" ") < 3 and (AMOUNT.search(k) or TIME.search(k))]
         return bool(hints & {words(cell) for cell in rows[i]}), len(known)
 
+    # Second, the best of the rows of words above the first record.
     above = [i for i in kinds if i < records[0] and (is_header(i) or merit(i)[0])]
     metadata = above and any(above[-1] < i < records[0] and i not in alike for i in valued)
     if metadata or sheet.unit == "column":
         above = [i for i in above if merit(i)[0]] or above[:1]  # metadata start with the name
+    # A row that is set apart from the later ones is a title.
     while len(above) > 1 and above[-1] - above[0] >= len(above) and not merit(above[0])[0]:
         above.pop(0)
     header = max(reversed(above), key=merit, default=None)
@@ -118,7 +128,7 @@ class Table:
         header, first = _header(sheet, used, {words(h) for h in hints if isinstance(h, str)})
         heading = () if header is None else rows[header]
         self.body = [i for i in used if i >= first and rows[i] != heading]
-        sample = [rows[i] for i in self.body[:SAMPLE] if _VALUES & {*map(_kind, rows[i][:200])}]
+        sample = [rows[i] for i in self.body[:SAMPLE] if _VALUES & {*map(_kind, rows[i][:_WIDEST])}]
         self.sample = [row for row in sample if not _NOTE.match(row[0])] or sample
         if not sample:
             raise sheet.error("there are no records under the header; check the file")
@@ -130,6 +140,7 @@ class Table:
     def records(self, value: int, date: int | None, skip: bool) -> Records:
         """The body without its notes and totals, given the columns of the value and the date."""
         rows, body = self.sheet.rows, Records(self.sheet, self.body, skip)
+        # Only rows that lack a value or a date, or begin like a note, are judged one by one.
         complete, dated = are_numbers(body.cells(value)), np.zeros(len(self.body), dtype=bool)
         if date is None:
             garbled = dated
@@ -163,12 +174,17 @@ class Table:
         labels = [cell for j, cell in enumerate(self.sheet.rows[i]) if j != value and cell.strip()]
         if not labels or not all(map(is_number, labels[1:])):
             return False
+        # A label that a quarter of the rows bear, and more than two, is a kind of loss.
         category = sum(labels[0] in row for row in self.sample) >= len(self.sample) / 4 > 2
         bare = r"(.* )?(sub ?)?totals?( \d+)*|sum|summe|gesamt|average|mean"
         return not category and (i in self.body[-3:] or bool(re.fullmatch(bare, words(labels[0]))))
 
     def _is_aside(self, i: int, value: int, date: int | None, first: int, last: int) -> bool:
-        """Whether a row without a date is metadata, units, a section title or a footnote."""
+        """Whether a row without a date is metadata, units, a section title or a footnote.
+
+        ``first`` and ``last`` are the outermost complete records. Above them we expect metadata or
+        units, between them only a title, and below them notes. Any other row is a faulty record.
+        """
         row = self.sheet.rows[i]
         label, amount, when = ("".join(row[j : j + 1]).strip() for j in (0, value, date or 0))
         worded = bool(re.search(r"[^\W\d]{2}|^[-=_*]{3}", label)) and not is_missing(label)
@@ -187,11 +203,13 @@ class Table:
         if i <= last or (amount and is_missing(amount)):
             return title and _filled(row) == 1
         set_apart = not "".join(self.sheet.rows[last + 1]).strip()
+        # A lone cell of several words is a note. Among the amounts, "about 7 million" is not.
         sentence = len(label.split()) >= (3 if value else 5) and _filled(row) == 1
         numbered = len(label) < 3 and " " in "".join(row[1:2])
         return (worded or numbered) and (date == 0 or set_apart or marked or sentence)
 
     def _check_lengths(self, body: Records, garbled: Any) -> None:
+        """Reject the rows whose cells have shifted. ``garbled`` marks those with a broken date."""
         rows, width = self.sheet.rows, len(self.columns.names)
         lengths = np.array([len(rows[i]) for i in self.body])
         # If the last column is always filled, a stray separator pushes it over the edge, where it

@@ -28,7 +28,9 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 RATE = r"(event|ann|annual|yearly|occurrence)?(rate|freq|frequency)(peryear|pa)?|lambda"
 #: A sum is told from a chance equality by its exactness, and by the number of its terms: more of
 #: them in a file of one column, where no other cell could show a date.
-_SAME_SUM, _FEWEST_TERMS = 1e-6, {True: 3, False: 5}
+_SAME_SUM, FEWEST_TERMS, _FEWEST_ALONE = 1e-6, 3, 5
+#: Of the last rows of a file, so many must agree in their decimals to show that one is cut short.
+_LAST_ROWS, _FEWEST_AGREEING = 20, 5
 _ALLOWED = {
     "decimal": (None, ".", ","),
     "dayfirst": (None, True, False),
@@ -86,7 +88,7 @@ def read_losses(
     records = select(records, table.columns, where)
     amounts = numbers(table, records, records.cells(value), decimal, [value, *when], "loss")
     _leave_out_sum(records, amounts, value)
-    keep_one_version(records, table.columns, amounts, means=False)
+    keep_one_version(records, table.columns, amounts, None, means=False)
     _report_repeats(records, table.columns)
     losses = pd.Series(amounts, name=table.columns.names[value] or None)
     if when:
@@ -106,9 +108,9 @@ def _leave_out_sum(records: Records, amounts: Array, value: int) -> None:
     """Drop the last row if it has no date, and its amount is the sum of the others."""
     last = records.sheet.rows[records.rows[-1]]
     others = last[:value] + last[value + 1 :]
-    if records.kept.sum() > _FEWEST_TERMS[bool(others)] and not any(map(is_date, others)):
-        is_last = np.arange(amounts.size) == amounts.size - 1
-        records.leave_out_sum(is_last & records.equal_to_rest(amounts, _SAME_SUM))
+    enough = records.kept.sum() > (FEWEST_TERMS if others else _FEWEST_ALONE)
+    if enough and not any(map(is_date, others)) and records.equal_to_rest(amounts, _SAME_SUM)[-1]:
+        records.leave_out_sum(records.kept)
 
 
 def _report_repeats(records: Records, columns: Columns) -> None:
@@ -158,6 +160,7 @@ def read_index(
     levels = numbers(table, records, cells, decimal, used, "level")
     dates, lengths = parse_dates(records, parts, heading, dayfirst, period)
     records.reject(np.isnat(dates), "the level has no date")
+    # Downloads may list years, quarters and months of one series. If they overlap, keep one kind.
     kept, years = records.kept, dates.astype("M8[Y]")
     other = lengths != (PERIODS[period] if period else lengths[kept].min())
     if period or np.isin(years[kept & other], years[kept & ~other]).any():
@@ -191,6 +194,7 @@ def check_options(**options: Any) -> None:
 def _columns(
     table: Table, column: Any, date_column: Any, need_dates: bool, barred: list[int]
 ) -> tuple[int, list[int]]:
+    """The column of values, which is none of the ``barred`` unless named, and those of the date."""
     value = None if column is None else table.columns.find("column", column)
     when = table.columns.dates(date_column, value, need_dates)
     if value in when:
@@ -228,9 +232,10 @@ def numbers(
     impossible = (values <= 0 if what == "level" else values < 0) | np.isinf(values)
     records.reject(impossible, lambda k: f"a {what} must be {rule}, not {cells[k]!r}")
     # A download may be cut within its last number, which then lacks the decimals of the others.
-    *before, last = (len(re.sub(r"^[^.,]*", "", cell.strip())) for cell in cells[-20:])
+    *before, last = (len(re.sub(r"^[^.,]*", "", cell.strip())) for cell in cells[-_LAST_ROWS:])
     at_end = table.sheet.open_ended and records.rows[-1] == len(table.sheet.rows) - 1
-    if at_end and records.kept[-1] and len(before) >= 5 and last < min(before) == max(before):
+    agree = len(before) >= _FEWEST_AGREEING and min(before) == max(before)
+    if at_end and records.kept[-1] and agree and last < before[0]:
         table.sheet.remarks.append(f"the last value, {cells[-1]!r}, looks cut short")
     if not values[records.kept].any():
         table.sheet.remarks.append(f"every {what} is 0; check the column")

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from ..._support.arrays import Array
 from .amounts import is_missing
 from .columns import NOT_LOSS, Columns, words
 from .sheet import SAMPLE, Records
@@ -18,7 +17,7 @@ from .sheet import SAMPLE, Records
 EVENT = "event(id|no|num|number)"
 PERIOD = "(sim|simulation|simulated)?(period|year|yr|trial)(id|no|number)?"
 #: Headings that say when an event occurs.
-WHEN = f"{PERIOD}|(event|occ)?(year|month|day|hour|minute|date)(id)?|seq(uence)?(id|no)?"
+WHEN = f"{PERIOD}|(event|occ)?(year|month|day(ofyear)?|hour|minute|time)|.*date(id)?|seq(uence)?"
 #: Oasis numbers its samples from 1. Negative numbers mark statistics, and -1 is the mean.
 _SAMPLE = "sampleid|sidx"
 _VERSION = "persp(ective)?(code)?|quantile"
@@ -57,7 +56,7 @@ def choice(records: Records, columns: Columns, j: int) -> str:
 
 
 def keep_one_version(
-    records: Records, columns: Columns, amounts: Array, means: bool, sample_type: int | None = None
+    records: Records, columns: Columns, amounts: Any, sample_type: int | None, *, means: bool
 ) -> None:
     """Leave one version of each loss, by Oasis's conventions, or raise if the user must choose.
 
@@ -84,7 +83,7 @@ def keep_one_version(
             raise records.sheet.error(choice(records, columns, j))
 
 
-def _keep_sample_type(records: Records, labels: pd.Series, amounts: Array, wanted: Any) -> None:
+def _keep_sample_type(records: Records, labels: pd.Series, amounts: Any, wanted: Any) -> None:
     """Type 1 applies the policy terms to the mean loss, and type 2 to each sample."""
     totals = pd.Series(amounts)[records.kept].groupby(labels).sum()
     kind = totals.index[0] if wanted is None else str(wanted)

@@ -22,8 +22,6 @@ Row = tuple[str, ...]
 
 def whole(cell: str) -> str:
     """A cell in plain characters, without the decimals that a spreadsheet gives whole numbers."""
-    if cell.isascii() and cell.isalnum():  # most are, and a million patterns take a second
-        return cell
     return re.sub(r"[.,]0+$", "", unicodedata.normalize("NFKC", cell).strip())
 
 
@@ -81,19 +79,21 @@ class Records:
 
     def labels(self, j: int) -> pd.Series:
         """One column of names or codes, spelled so that equal ones compare equal."""
-        return pd.Series(list(map(whole, self.cells(j))), dtype=object)
+        joined = "".join(cells := self.cells(j))
+        tidy = joined.isascii() and joined.isalnum()  # as most are, which saves a second a million
+        return pd.Series(cells if tidy else list(map(whole, cells)), dtype=object)
 
     def only(self, which: Any) -> "Records":
         """Some of the records, with the others forgotten."""
         return Records(self.sheet, list(compress(self.rows, np.array(which).tolist())), self.skip)
 
     def equal_to_rest(self, values: Array, tolerance: float) -> Any:
-        """Whether each value is the sum of the others, to a relative tolerance."""
+        """Whether each value is the sum of two or more others, to a relative tolerance."""
         rest = values[self.kept].sum() - values
         return self.kept & (abs(values - rest) < tolerance * rest) & (self.kept.sum() > 2)
 
     def leave_out_sum(self, which: Any) -> None:
-        """Drop the row of sums, if there is one among these."""
+        """Drop the last of some records, if there are any, as a row of sums."""
         for k in np.flatnonzero(which)[-1:]:
             self.kept[k], place = False, self.sheet.place(self.rows[k])
             self.sheet.remarks.append(f"left out {place}, the sum of the rest")

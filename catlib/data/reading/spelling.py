@@ -59,6 +59,7 @@ def plain(text: str) -> str:
 
 
 def _valid(year: int, month: int, day: int, length: int) -> bool:
+    """Whether the day exists, in a year that a record of losses or prices could hold."""
     try:
         datetime.date(year + 2000 if year < 100 else year, month, day)
     except (ValueError, OverflowError):
@@ -67,6 +68,7 @@ def _valid(year: int, month: int, day: int, length: int) -> bool:
 
 
 def _spelled(text: str) -> Readings:
+    """The readings of a tidied text. ``sizes`` has the length of each run of digits: "422"."""
     if found := re.fullmatch(r"(\d{4})(\d\d)?(\d\d)?", text):
         length = 1 if found[3] else -1 if found[2] else 12
         return {"any": (int(found[1]), int(found[2] or 1), int(found[3] or 1), length)}
@@ -86,9 +88,8 @@ def _spelled(text: str) -> Readings:
         if part or len(words) > 2 or length not in ((1,), (3, 6, 12))[len(words) - 1]:
             return {}
     elif sizes in ("41", "42", "14", "24"):
-        length = (
-            1 if text[-1] == "-" else -1 if numbered == text else -3
-        )  # 2001年2月, 2001-2, 2001 II
+        # 2001年2月 is a month, 2001-2 most likely one, and 2001 II most likely a quarter.
+        length = 1 if text[-1] == "-" else -1 if numbered == text else -3
         return {"any": (max(numbers), min(numbers), 1, length)}
     elif re.fullmatch("4[12][12]|[12][12][24]", sizes) and not re.search("[:_]", text):
         orders = {"any": (0, 1, 2)} if sizes[0] == "4" else ORDERS

@@ -20,8 +20,8 @@ _FRACTIONS = {r"\b(per ?cent(age)?|pct)\b": 0.01, r"\bper ?mill?e?\b": 0.001}
 _PER_YEAR = {r"\bmonth(ly)?\b": 12.0, r"\bdecade\b": 0.1, r"\bcentury\b": 0.01}
 #: What is left of a unit that we do not know, as in "per day", "per 1,000 years" or "x 10^-3".
 _UNKNOWN = re.compile(
-    r"\b(per|x|in) ?\d|\bper (?!year|yr|ann|event)|\b(\de|10) \d"
-    r"|\b(daily|weekly|quarterly|bps?|ppm|years|log\d*|ln)\b"
+    r"\b(per|x) ?\d|\b1 in\b|\bper (?!year|yr|ann|event|[ay]\b)|\b(\de|10) \d"
+    r"|\b(daily|day|week(ly)?|quarter(ly)?|bps?|ppm|years|log\d*|ln)\b"
 )
 
 
@@ -69,6 +69,6 @@ def _loss_factor(text: str) -> float:
     # "000" stands for thousands, and "1,000,000" for a thousand thousands.
     factor = 1000.0 ** len(re.findall(r"(?:\b|\bx1|\b1(?=000s)|(?<=money )1)000s?\b", marked))
     for power, names in POWERS.items():
-        if re.search(rf"money ({names})\b|\b({names}) money|\b(?=\w\w)({names})s?\b", marked):
+        if re.search(rf"money ({names})\b|\b({names}) money|\b(?!\ws?\b)({names})s?\b", marked):
             factor *= float(f"1{power}")
     return factor
