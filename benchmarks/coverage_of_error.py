@@ -14,6 +14,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from catlib.highorder.window import window
 from loky import get_reusable_executor
 from scipy import stats
 
@@ -24,7 +25,6 @@ from catlib.highorder.layout import Levels, effort
 from catlib.highorder.refinement import refine
 from catlib.highorder.scheme import Scheme, Unstable
 from catlib.highorder.solution import Solution
-from catlib.highorder.window import window
 from catlib.model.equations import Equations
 
 ROOT = Path(__file__).parents[1]

@@ -27,6 +27,7 @@ import catlib
 from catlib import Grid, Model
 from catlib._support.memory import installed_memory
 from catlib._support.threads import cores
+from catlib.model.survey import Survey
 from catlib.monotone.chain import Chain
 
 ROOT = Path(__file__).parents[1]
@@ -81,7 +82,7 @@ def outside() -> Rows:
     grid = Grid.uniform(nx=160, ny=30, nu=20)
     seconds, solved = timed(lambda: catlib.solve(MODEL, grid))
     yield "catlib, 500 steps", seconds, None, solved.value(1, 0)
-    problem, steps, terminal = explicit_problem(Chain(MODEL, grid))
+    problem, steps, terminal = explicit_problem(Chain(Survey(MODEL), grid))
     backward_induction(problem, 1, terminal)
     seconds, (rewards, _) = timed(lambda: backward_induction(problem, steps, terminal))
     yield f"QuantEcon, {steps} steps", seconds, None, -rewards[0].reshape(31, 161)[15, 80]

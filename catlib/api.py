@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 
 from ._support.arrays import Interval
 from ._support.errors import real, tolerance, whole
-from .common.industry import Industry, Start
-from .highorder import game, refinement
-from .highorder.solution import Equilibrium, Solution, announce
-from .highorder.window import window
+from .common.industry import Industry
+from .common.meanfield import Loop, Start
+from .highorder import solver
+from .highorder.results import Equilibrium, Solution
 from .model import Model
-from .model.equations import Equations
+from .model.survey import Survey
+from .monotone import game
+from .monotone.backward import backward
+from .monotone.game import GridEquilibrium
 from .monotone.grid import Grid
+from .monotone.runtime import prepare
+from .monotone.solution import GridSolution
 
-if TYPE_CHECKING:
-    from .monotone.game import GridEquilibrium
-    from .monotone.solution import GridSolution
+#: The default ``tol`` of the default solver, and that of the mean field loop on a grid.
+TOL, _GRID_TOL = 1e-4, 1e-6
 
 
 @overload
@@ -31,7 +35,7 @@ def solve(
     y_range: Interval | None = None,
 ) -> Solution: ...
 @overload
-def solve(model: Model, grid: Grid) -> "GridSolution": ...
+def solve(model: Model, grid: Grid) -> GridSolution: ...
 def solve(
     model: Model,
     grid: Grid | None = None,
@@ -39,7 +43,7 @@ def solve(
     tol: float | None = None,
     x_range: Interval | None = None,
     y_range: Interval | None = None,
-) -> "Solution | GridSolution":
+) -> Solution | GridSolution:
     """The value and the optimal hedge of one insurer, who ignores the others.
 
     Parameters
@@ -51,28 +55,24 @@ def solve(
         paper's monotone scheme on that grid, and the other arguments do not apply.
     tol
         The relative error wanted in the value, 1e-4 by default; the hedge is held to ten times
-        that. If it cannot be reached, an :class:`AccuracyWarning` gives the error that was.
+        that. If it cannot be reached at the start or in a named range, or the states that the
+        insurer reaches miss it tenfold on average, an :class:`AccuracyWarning` gives the error.
+        Any other state that misses it warns when it is read.
     x_range, y_range
-        States to cover beyond those that the model itself suggests.
+        States to cover, and to hold to ``tol``, beyond those that the model itself suggests.
     """
-    equations = Equations(model).check()
+    survey = Survey(model, x_range=x_range, y_range=y_range)
     if grid is None:
-        view = window(equations, x_range, y_range)
-        return announce(refinement.solve(equations, view, tolerance(tol, 1e-4)))
+        return solver.announce(solver.solve(survey, tolerance(tol, TOL)))
     _refuse_with_grid(tol=tol, x_range=x_range, y_range=y_range)
-
-    from .monotone.backward import backward
-    from .monotone.runtime import prepare
-    from .monotone.solution import GridSolution
-
-    chain = prepare(model, grid)
+    chain = prepare(survey, grid)
     return GridSolution(chain, backward(chain))
 
 
 @overload
 def equilibrium(model: Model, grid: None = None, **options: Any) -> Equilibrium: ...
 @overload
-def equilibrium(model: Model, grid: Grid, **options: Any) -> "GridEquilibrium": ...
+def equilibrium(model: Model, grid: Grid, **options: Any) -> GridEquilibrium: ...
 @overload
 def equilibrium(model: Sequence[Model], grid: Grid | None = None, **options: Any) -> Industry: ...
 def equilibrium(  # type: ignore[misc]
@@ -87,7 +87,7 @@ def equilibrium(  # type: ignore[misc]
     shares: Sequence[float] | None = None,
     damping: float | None = None,
     start: Start | None = None,
-) -> "Equilibrium | GridEquilibrium | Industry":
+) -> Equilibrium | GridEquilibrium | Industry:
     """The mean field equilibrium: a hedge that is optimal against the population it produces.
 
     Parameters
@@ -114,25 +114,22 @@ def equilibrium(  # type: ignore[misc]
         function of time. If there are several equilibria, it decides which is found.
     """
     models, weights = _types(model, shares)
-    types = [Equations(kind, coupled=True).check() for kind in models]
+    surveys = [Survey(kind, True, x_range, y_range) for kind in models]
     limit = whole("max_iterations", max_iterations, at_least=1)
     if method not in ("accelerated", "damped") or (method == "damped" and grid is None):
         raise ValueError(f"method must be 'accelerated', or 'damped' with a grid, not {method!r}")
     if damping is not None and real("damping", damping, above=0.0) > 1:
         raise ValueError(f"damping must be above 0 and at most 1, not {damping!r}")
+    accelerated = method == "accelerated"
+    loop = Loop(limit, damping or (1.0 if accelerated else game.DAMPING), accelerated, start)
 
     found: Sequence[Any]
     if grid is None:
-        surveyed = [(kind, window(kind, x_range, y_range)) for kind in types]
-        found = game.equilibrium(surveyed, weights, tolerance(tol, 1e-4), limit, damping, start)
-        announce(found[0])
+        found = solver.equilibrium(surveys, weights, tolerance(tol, TOL), loop)
+        solver.announce(found[0])
     else:
         _refuse_with_grid(x_range=x_range, y_range=y_range)
-        tol = tolerance(tol, 1e-6)
-
-        from .monotone import game as on_grid
-
-        found = on_grid.equilibrium(models, weights, grid, tol, method, limit, damping, start)
+        found = game.equilibrium(surveys, weights, grid, tolerance(tol, _GRID_TOL), loop)
     return found[0] if isinstance(model, Model) else Industry(found, weights)
 
 

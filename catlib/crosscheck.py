@@ -2,27 +2,39 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from . import api
-from ._support.errors import AccuracyWarning, whole
-from .highorder.solution import mean_value
+from ._support.errors import warn_caller, whole
+from ._support.quadrature import normal_rule
+from .highorder.results import mean_value
 from .model import Model
-from .monotone.grid import Grid
+from .model.survey import Survey
+from .monotone.grid import stretched
 from .montecarlo.simulation import simulate
+
+_TOL = 1e-3  # of the default solver, and of the loop on a grid: far below the other margins
+#: The least margin of the grid, and the simulation's allowance for its step, as shares of the
+#: value.
+_LEAST_MARGIN, _STEP_BIAS = 0.01, 0.005
+_STANDARD_ERRORS = 4
+#: If a scheme is at its first order, halving its steps divides its change by about two.
+_FIRST_ORDER = (1.5, 3.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Answer:
-    """One engine's ``value`` at the start, the ``margin`` that it allows itself, and its hedge."""
+    """One engine's ``value`` at the start, the ``margin`` that it allows itself, and its hedge.
+
+    ``doubt`` is the reason, if any, why that margin cannot be trusted.
+    """
 
     value: float
     margin: float
     hedge: float | None
+    doubt: str = ""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,9 +45,12 @@ class CrossCheck:
     ----------
     default, monotone, simulation
         Each has a ``value``, a ``margin`` and, but for the simulation, a ``hedge``.
+    verdicts
+        For each of the last two, ``"agrees"`` if it is within the sum of its own margin and the
+        default solver's. If it is not, ``"cannot tell"`` if it has a ``doubt``, and else
+        ``"disagrees"``. It is about the values: the grid's hedge moves in steps of ``u_max / 20``.
     agree
-        Whether the last two are within the sum of their own margin and the first one's, of it.
-        It is about the values: the grid's hedge moves in steps of ``u_max / 20``.
+        Whether one engine agrees, and none disagrees.
     """
 
     default: Answer
@@ -43,9 +58,18 @@ class CrossCheck:
     simulation: Answer
 
     @property
+    def verdicts(self) -> dict[str, str]:
+        def verdict(other: Answer) -> str:
+            allowed = other.margin + self.default.margin + 1e-12
+            if abs(other.value - self.default.value) <= allowed:
+                return "agrees"
+            return "cannot tell" if other.doubt else "disagrees"
+
+        return {"monotone": verdict(self.monotone), "simulation": verdict(self.simulation)}
+
+    @property
     def agree(self) -> bool:
-        ours, others = self.default, (self.monotone, self.simulation)
-        return all(abs(a.value - ours.value) <= a.margin + ours.margin + 1e-12 for a in others)
+        return "agrees" in self.verdicts.values() and "disagrees" not in self.verdicts.values()
 
     def __repr__(self) -> str:
         return f"CrossCheck(agree={self.agree})"
@@ -57,11 +81,15 @@ def cross_check(
     """Run the three engines on ``model``, and print their answers side by side.
 
     The value is the expected cost from the initial law. The margin of the default solver is its
-    ``error``. The monotone scheme is extrapolated from two stretched grids, and its margin is half
-    of what the finer one changed, or 1% if that is more. The simulation follows the default
-    solver's hedge; its margin is four standard errors, and 0.5% for the bias of its step. If they
-    disagree, there is an :class:`AccuracyWarning`. Agreement shows that the equations were solved,
-    not that they are the ones meant.
+    error there. The monotone scheme is extrapolated from two stretched grids, and its margin is
+    half of what the finer one changed, or 1% if that is more. The simulation follows the default
+    solver's hedge; its margin is four standard errors, and 0.5% for the bias of its step.
+
+    An engine that misses may be too coarse to judge: a grid, if the model has steps between its
+    nodes or if a third grid shows that it is not yet at its first order; a simulation, if a few
+    paths carry its variance or if a longer step moves it. It then *cannot tell*. Unless the
+    result's ``agree`` holds, there is an :class:`AccuracyWarning`. Agreement shows that the
+    equations were solved, not that they are the ones meant.
 
     Parameters
     ----------
@@ -75,42 +103,97 @@ def cross_check(
         For the simulation.
     """
     effort = whole("effort", effort, at_least=1)
-    solver: Any = api.equilibrium if equilibrium else api.solve
-    best = solver(model, tol=1e-3)
-    value, start = mean_value(best), (model.x0, model.y0)
-    default = Answer(value, best.error * abs(value), best.hedge(*start))
-
-    years = max(model.horizon / 5, 1.0)
-    sizes = np.array([math.ceil(12 * years), 100, 10]) * effort
-    grids = (
-        Grid.stretched(model, nt=t, nx=x, ny=y, nu=20 * effort) for t, x, y in (sizes, 2 * sizes)
+    best: Any = (api.equilibrium if equilibrium else api.solve)(model, tol=_TOL)
+    value = mean_value(best)
+    error = best.error if best.shortcoming else min(best.error, _TOL)
+    default = Answer(value, error * abs(value), best.hedge(model.x0, model.y0))
+    years = max(model.horizon / 5, 1.0)  # the sizes below suit five years
+    result = CrossCheck(
+        default,
+        _on_grids(best._survey, default, years, effort),
+        _simulated(best, default, years, effort, seed),
     )
-    coarse, fine = (solver(model, grid, **({"tol": 1e-3} if equilibrium else {})) for grid in grids)
-    change = _initial_mean(fine) - _initial_mean(coarse)  # first order: as much again is left
-    margin = max(abs(change) / 2, 0.01 * abs(value))
-    monotone = Answer(_initial_mean(fine) + change, margin, fine.hedge(*start))
 
-    cost = simulate(model, best, 20_000 * effort, seed, steps=math.ceil(200 * years) * effort).cost
-    simulation = Answer(cost.mean, 4 * cost.se + 0.005 * abs(value), None)
-
-    result = CrossCheck(default, monotone, simulation)
     print(f"{'engine':<17}{'value':>10}{'margin':>9}{'hedge':>7}")
-    for name, answer in (
-        ("default solver", default),
-        ("monotone scheme", monotone),
-        ("simulation", simulation),
-    ):
+    rows = {
+        "default solver": default,
+        "monotone scheme": result.monotone,
+        "simulation": result.simulation,
+    }
+    for (name, answer), verdict in zip(rows.items(), ["", *result.verdicts.values()], strict=True):
         hedge = "" if answer.hedge is None else f"{answer.hedge:.2f}"
-        print(f"{name:<17}{answer.value:#10.4g}{answer.margin:9.0e}{hedge:>7}".rstrip())
-    if not result.agree:
-        message = f"the engines disagree on {model} by more than their margins"
-        warnings.warn(f"{message}; try effort={2 * effort}", AccuracyWarning, stacklevel=2)
+        verdict += f": {answer.doubt}" if verdict == "cannot tell" else ""
+        print(f"{name:<17}{answer.value:#10.4g}{answer.margin:9.0e}{hedge:>7}  {verdict}".rstrip())
+    if "disagrees" in result.verdicts.values():
+        warn_caller(
+            f"the engines disagree on {model} by more than their margins; try effort={2 * effort}"
+        )
+    elif not result.agree:
+        warn_caller(
+            f"neither other engine can tell whether {model} is solved; try effort={2 * effort}"
+        )
     return result
+
+
+def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Answer:
+    """The monotone scheme, extrapolated."""
+    model, sizes = survey.model, effort * np.array([math.ceil(12 * years), 100, 10])
+
+    def solved(scale: float) -> tuple[float, Any]:
+        nt, nx, ny = np.ceil(scale * sizes).astype(int)
+        grid = stretched(survey, nt, nx, ny, nu=20 * effort)
+        coupled = survey.equations.coupled
+        solution = api.equilibrium(model, grid, tol=_TOL) if coupled else api.solve(model, grid)
+        return _initial_mean(solution), solution
+
+    (coarse, _), (fine, solution) = solved(1), solved(2)
+    change = fine - coarse  # first order: as much again is left
+    margin = max(abs(change) / 2, _LEAST_MARGIN * abs(default.value))
+    answer = Answer(fine + change, margin, solution.hedge(model.x0, model.y0))
+    if abs(answer.value - default.value) <= margin + default.margin:
+        return answer
+    doubt = _unseen(survey)
+    if (
+        not doubt
+        and not _FIRST_ORDER[0] * change**2
+        < (coarse - solved(0.5)[0]) * change
+        < _FIRST_ORDER[1] * change**2
+    ):
+        doubt = "its grids do not yet converge at first order"
+    return dataclasses.replace(answer, doubt=doubt)
+
+
+def _unseen(survey: Survey) -> str:
+    """What the model has that all grids may miss alike, so that their difference hides it."""
+    axes = {"surplus": survey.x, "the price": survey.y, "the hedge": survey.u, "the mark": survey.z}
+    for name, breaks in axes.items():
+        if breaks.steps.size or breaks.knots.size or breaks.moving:
+            return f"the model has steps or fine detail in {name} between the grid's nodes"
+    return ""
+
+
+def _simulated(best: Any, default: Answer, years: float, effort: int, seed: int) -> Answer:
+    """The cost of the default solver's hedge."""
+    paths, steps = 20_000 * effort, math.ceil(200 * years) * effort
+    run = simulate(best.model, best, paths, seed, steps=steps)
+    margin = _STANDARD_ERRORS * run.cost.se + _STEP_BIAS * abs(default.value)
+    answer = Answer(run.cost.mean, margin, None)
+    miss = abs(answer.value - default.value) - default.margin
+    if miss <= margin:
+        return answer
+    squares = np.sort((run.outcomes.weight * (run.outcomes.cost - run.cost.mean)) ** 2)
+    if squares[-10:].sum() > squares.sum() / 2:
+        return dataclasses.replace(answer, doubt="ten paths carry most of its variance")
+    # A first-order bias is a third of what steps four times as long add to it.
+    longer = simulate(best.model, best, paths, seed, steps=steps // 4).cost
+    if miss <= margin + abs(longer.mean - answer.value) / 3:
+        return dataclasses.replace(answer, doubt="its step is too long")
+    return answer
 
 
 def _initial_mean(solution: Any) -> float:
     """A grid's value at t = 0, averaged over the initial law."""
-    model, (scores, weights) = solution.model, hermegauss(24)
+    model, (scores, weights) = solution.model, normal_rule(24)
     x = np.clip(model.x0 + model.x0_sd * scores, *solution.x_range)
     y = np.clip(model.y0 + model.y0_sd * scores, *solution.y_range)
-    return float(weights @ solution.value(x[:, None], y) @ weights / weights.sum() ** 2)
+    return float(weights @ solution.value(x[:, None], y) @ weights)

@@ -3,29 +3,23 @@
 Wrap any of them in ``numerical_error`` for an error bar.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ._support.arrays import Array
-from ._support.errors import real
-from ._support.quadrature import Rule, gauss
-from .api import equilibrium
-from .highorder import refinement
-from .highorder.solution import (
-    Equilibrium,
-    Solution,
-    announce,
-    expected,
-    mean_value,
-    numerical_error,
-    restart,
-)
-from .highorder.window import window
-from .model import ou
-from .model.equations import Equations
-from .model.model import Model, overrides
+from ._support.arrays import TINY, Array, expand
+from ._support.errors import real, tolerance
+from ._support.quadrature import Rule
+from .api import TOL, equilibrium
+from .highorder.results import Equilibrium, Solution, expected, mean_value, numerical_error
+from .highorder.solver import announce, restart, solve
+from .model import Model, ou
+from .model.breaks import HAIR
+from .model.calendar import Calendar
+from .model.equations import COUPLING, Equations
+from .model.survey import Survey
 from .montecarlo.market import finite_market
 
 __all__ = [
@@ -59,44 +53,54 @@ def initial_hedge(solution: Solution) -> float:
 
 def discounted_expenditure(solution: Solution) -> float:
     """The expected discounted spending on the hedge, up to the horizon."""
-    t, w = _time_rule(solution.model)
+    t, w = _time_rule(solution._calendar)
     return float(w @ (np.exp(-solution.model.delta * t) * solution.expenditure(t)))
 
 
 def cumulative_exposure(solution: Solution, p: float = 2) -> float:
     """The integral of A_p over time: the expected sum of the p-th powers of retained losses."""
-    t, w = _time_rule(solution.model)
+    t, w = _time_rule(solution._calendar)
     return float(w @ solution.exposure(t, p))
 
 
 def unhedged_exposure(model: Model, p: float = 2) -> float:
-    """:func:`cumulative_exposure` without any hedge, from the lognormal moments of the price."""
-    if {"loss", "price_jump"} & overrides(model):
-        return cumulative_exposure(constant_hedge(model, 0.0), p)
-    t, w = _time_rule(model)
+    """:func:`cumulative_exposure` without any hedge; for the paper's loss, in closed form."""
+    survey = Survey(model)
+    equations = survey.equations
+    if not equations.scaled_loss or equations.prices_may_jump or equations.closes:
+        return cumulative_exposure(announce(solve(survey, TOL, fixed=0.0)), p)
+    t, w = _time_rule(survey.calendar)
     exponent = p * ou.mean(model, model.y0, t) + (p * ou.sd(model, t, model.y0_sd)) ** 2 / 2
-    return float(model.jumps.moment(p) * model.retention(0.0) ** p * (w @ np.exp(exponent)))
+    price_moment = w @ (equations.arrival_factor(t) * np.exp(exponent))
+    return float(model.jumps.moment(p) * model.retention(0.0) ** p * price_moment)
 
 
-def constant_hedge(model: Model, u: float, tol: float = 1e-4) -> Solution:
+def constant_hedge(model: Model, u: float, tol: float = TOL) -> Solution:
     """The cost of holding the hedge at u, as a solution whose ``value`` is that cost."""
-    equations = Equations(model).check()
+    survey = Survey(model)
     if real("u", u, at_least=0.0) > model.u_max:
         raise ValueError(f"u must be at most u_max = {model.u_max:g}, not {u!r}")
-    return announce(refinement.solve(equations, window(equations), tol, fixed=u))
+    return announce(solve(survey, tolerance(tol, TOL), fixed=u))
 
 
 def best_constant_hedge(model: Model) -> Solution:
     """:func:`constant_hedge` at the level that costs least from the initial state."""
-    trials = np.linspace(0.0, model.u_max, 5)
-    costs = [initial_value(constant_hedge(model, u, tol=1e-2)) for u in trials]
-    best = int(np.argmin(costs))
+    survey = Survey(model)
+
+    @cache
+    def held(u: float, tol: float = TOL) -> Solution:
+        return solve(survey, tol, fixed=u)
+
+    # A rough scan, with both sides of each break, finds the valley; a search then finds its floor.
+    sides = survey.u.all[:, None] + HAIR * model.u_max * np.array([-1, 1])
+    trials = np.union1d(np.linspace(0.0, model.u_max, 5), sides.clip(0.0, model.u_max))
+    best = int(np.argmin([initial_value(held(u, tol=1e-2)) for u in trials]))
     found = minimize_scalar(
-        lambda u: initial_value(constant_hedge(model, u)),
-        bounds=(trials[max(best - 1, 0)], trials[min(best + 1, 4)]),
-        options={"xatol": 1e-4},
+        lambda u: initial_value(held(float(u))),
+        bounds=(trials[max(best - 1, 0)], trials[min(best + 1, trials.size - 1)]),
+        options={"xatol": TOL},
     )
-    return min((constant_hedge(model, u) for u in (found.x, trials[best])), key=initial_value)
+    return announce(min(held(float(found.x)), held(trials[best]), key=initial_value))
 
 
 def planner(model: Model) -> Equilibrium:
@@ -113,7 +117,7 @@ def social_cost(model: Model, outcome: Equilibrium) -> float:
     """
     _require_paper_coupling(model, "social_cost")
     solved, end = outcome.model, model.horizon
-    t, w = _time_rule(model)
+    t, w = _time_rule(outcome._calendar)
     t, w = np.append(t, end), np.append(w, 1.0) * np.exp(-model.delta * np.append(t, end))
     cost = mean_value(outcome)
     for name, mean in ("gamma_s", outcome.mean("weak", t)), ("gamma_d", outcome.mean("surge", t)):
@@ -125,7 +129,7 @@ def social_cost(model: Model, outcome: Equilibrium) -> float:
 
 
 def _require_paper_coupling(model: Model, caller: str) -> None:
-    if own := {"aggregates", "coupling", "terminal_coupling", "scarcity"} & overrides(model):
+    if own := COUPLING & Equations(model).replaced:
         raise ValueError(
             f"{caller} holds for the paper's coupling only, and {model} overrides "
             f"{' and '.join(sorted(own))}; state the planner's cost as a coupling of its own"
@@ -138,39 +142,38 @@ def first_order_condition(solution: Solution, x: float, y: float) -> tuple[float
     They are equal at an interior optimum. The integral has its own quadrature, so this checks the
     solver's; landings left of ``x_range`` continue the value as a power.
     """
-    model, u, step, edge = solution.model, solution.hedge(x, y), 1e-4, solution.x_range[0]
-    equations, hedges = Equations(model), np.clip([u - step, u + step], 0.0, model.u_max)
-    means = None
-    if isinstance(solution, Equilibrium):
-        means = {name: solution.mean(name, 0.0) for name in equations.aggregates(x, y, u)}
-    price = y + equations.log_scarcity(means)
+    model, u, edge = solution.model, solution.hedge(x, y), solution.x_range[0]
+    equations, value = solution._survey.equations, solution._unwatched().value
+    step = 1e-4  # of the differences: far above rounding, and far below any element
+    hedges = np.clip([u - step, u + step], 0.0, model.u_max)
+    means = solution._level.crowd_at(0.0)
+    price, factor = y + equations.log_scarcity(means), float(equations.arrival_factor(0.0))
 
     def slope(points: Array, y: Any) -> Array:
         inside = np.maximum(points, edge + step)
-        rise = solution.value(inside + step, y) - solution.value(inside - step, y)
-        depth = np.maximum(model.x_crit - points, 1e-300) / (model.x_crit - edge - step)
+        rise = value(inside + step, y) - value(inside - step, y)
+        depth = np.maximum(model.x_crit - points, TINY) / (model.x_crit - edge - step)
         return rise / (2 * step) * np.maximum(depth, 1.0) ** (model.growth - 1)
 
     def marginal(values: Array) -> Array:
         """The derivative in the hedge of ``values``, whose last axis holds the two ``hedges``."""
-        return np.diff(values + 0 * hedges)[..., 0] / np.diff(hedges)[0]
+        return np.diff(expand(values, hedges))[..., 0] / np.diff(hedges)[0]
 
     here, behind = slope(np.array([x, x - 10 * step]), y)
     cost = marginal(equations.running(0.0, x, y, hedges, means))
     cost += marginal(equations.drift(x, y, hedges)) * here
     cost += marginal(equations.volatility(x, y, hedges) ** 2 / 2) * (here - behind) / (10 * step)
 
-    z, rates = model.jumps.rule(0.05, equations.order)
+    # Where a loss meets a ruin level the slope jumps, and only narrow bands of marks see it.
+    z, rates = equations.jumps.rule(0.001 if equations.closes else 0.05, equations.order)
     after = slope(x - equations.loss(price, z, u), y + equations.price_jump(z))
     saved = -marginal(equations.loss(price, z[:, None], hedges))
-    benefit = (
-        rates @ (saved * (here - after)) - marginal(equations.net_income(price, hedges)) * here
-    )
-    return float(cost), float(benefit)
+    income = marginal(equations.net_income(price, hedges, factor, solution._survey.mean_factor))
+    return float(cost), float(factor * rates @ (saved * (here - after)) - income * here)
 
 
-def _time_rule(model: Model) -> Rule:
-    """Gauss panels on [0, horizon] that halve towards both ends."""
+def _time_rule(calendar: Calendar) -> Rule:
+    """Gauss panels on the horizon that halve towards both ends, and end at each break."""
     near = 0.5 ** np.arange(10, 3, -1)
-    edges = model.horizon * np.concatenate([[0], near, np.arange(1, 8) / 8, 1 - near[::-1], [1]])
-    return gauss(edges, 6)
+    shares = np.concatenate([[0], near, np.arange(1, 8) / 8, 1 - near[::-1], [1]])
+    return calendar.rule(calendar.horizon * shares)

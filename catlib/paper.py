@@ -5,7 +5,6 @@ Uncertainty, Population Interactions*. The printed figures are for comparison an
 """
 
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +12,7 @@ from ._support.errors import AccuracyWarning
 from .api import solve
 from .model import Model
 from .monotone.grid import Grid
-
-if TYPE_CHECKING:
-    from .monotone.solution import GridSolution
+from .monotone.solution import GridSolution
 
 #: The states of the tables at t = 0: a row for each surplus, a column for each log cost.
 X, Y = np.array([0.4, 1.0, 1.6]), np.array([-0.2, 0.0, 0.2, 0.4])
@@ -25,7 +22,7 @@ PUBLISHED_VALUE = np.array([0.00685, 0.00716, 0.01006, 0.01979])
 PUBLISHED_MEAN_FIELD_VALUE = np.array([0.01106, 0.01163, 0.01579, 0.02712])
 
 
-def solve_on(grid: Grid) -> "GridSolution":
+def solve_on(grid: Grid) -> GridSolution:
     """The benchmark on a grid that is known to truncate it, without the warning that says so."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* of the jump variance", AccuracyWarning)

@@ -2,35 +2,37 @@
 
 import itertools
 import math
-import signal
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future, as_completed
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from ._support.errors import AccuracyWarning, tolerance, whole
+import numpy as np
+
+from ._support import workers as pool
+from ._support.arrays import Array
+from ._support.errors import AccuracyWarning, tolerance, warn_caller, whole
 from ._support.progress import hidden, progress
 from ._support.threads import cores
+from .api import TOL
+from .common.meanfield import Loop
 from .experiments import cumulative_exposure, discounted_expenditure, initial_hedge, initial_value
-from .highorder import game, refinement
-from .highorder.sharing import harmless_fields, moving_field
-from .highorder.solution import numerical_error, restart
-from .highorder.window import window
+from .highorder import solver
+from .highorder.results import numerical_error
+from .model import Model, ou
 from .model.equations import Equations
-from .model.model import Model, check_field_names
-from .model.ou import surge_value
+from .model.subclassing import check_field_names
+from .model.survey import Survey
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
+#: Cases that share one solve, by their row in the table.
+Group = dict[int, Model]
 
-_ONE_THREAD = dict.fromkeys(
-    ["CATLIB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
-    + ["BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"],  # the last is Apple's Accelerate
-    "1",
-)
+_MOST_CASES = 10**6
 _STATISTICS = {"expenditure": discounted_expenditure, "exposure": cumulative_exposure}
 
 
@@ -53,9 +55,12 @@ def sweep(
       absolute errors ``expenditure_error`` and ``exposure_error``;
     - for an equilibrium, ``weak_moment`` at the horizon, ``iterations`` and ``exploitability``;
     - ``status``: ``"ok"``, ``"inaccurate"`` if ``tol`` was missed, or ``"failed"``, in which case
-      the numbers are NaN; and ``message``, the reason. Cases that are not ok raise one warning.
+      the numbers are NaN; and ``message``, the reason. Cases that are not ok raise one warning;
+    - for a model with a ruin level, ``ruin_probability`` at the horizon.
 
-    Cases that differ only in weights that cannot move the hedge share one solve.
+    If the model overrides no method, cases that differ only in weights that cannot move the hedge
+    share one solve. A case that cannot be sent to a worker, or that means something else there, is
+    solved in this process, with a warning.
 
     Parameters
     ----------
@@ -75,7 +80,7 @@ def sweep(
     """
     import pandas as pd
 
-    cases, tol = _cases(model, values), tolerance(tol, 1e-4)
+    cases, tol = _cases(model, values), tolerance(tol, TOL)
     if executor is not None and (workers is not None or not isinstance(executor, Executor)):
         raise ValueError(
             "executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), "
@@ -87,44 +92,30 @@ def sweep(
             raise ValueError(f"workers = {workers} needs the package loky; leave it out")
         count = 1
 
-    rows: dict[int, Row] = {}
-    groups: dict[tuple, list[dict[int, Model]]] = {}
-    moving = [name for name in values if name not in harmless_fields(equilibrium)]
-    for n, case in enumerate(cases):
-        try:
-            changed = model.replace(**case)
-            Equations(changed, equilibrium).check()
-            # Cases that agree in the other fields share a solve, unless a subclass prevents it.
-            alike = groups.setdefault(tuple(id(case[name]) for name in moving), [])
-            firsts = (next(iter(group.values())) for group in alike)
-            same = [not moving_field(first, changed, equilibrium) for first in firsts]
-        except Exception as error:  # a user's method may raise anything
-            rows[n] = _failure(error)
-            continue
-        if any(same):
-            alike[same.index(True)][n] = changed
-        else:
-            alike.append({n: changed})
-
+    groups, rows = _grouped(model, cases, equilibrium)
     with progress("sweep", len(cases), "case") as bar:
         bar.update(len(rows))
-        for done in _run(
-            list(itertools.chain(*groups.values())), equilibrium, tol, executor, count
+        work = partial(_solve_group, coupled=equilibrium, tol=tol)
+        for group, done in pool.run(
+            work, partial(_fingerprint, coupled=equilibrium), groups, executor, count
         ):
-            rows |= done
-            bar.update(len(done))
+            rows |= dict.fromkeys(group, _failure(done)) if isinstance(done, Exception) else done
+            bar.update(len(group))
 
     results = ["value", "hedge", "error", "hedge_error"]
     results += [name + end for name in _STATISTICS for end in ("", "_error")]
     results += ["weak_moment", "iterations", "exploitability"] if equilibrium else []
+    results += (
+        ["ruin_probability"] if model.ruin_level is not None or "ruin_level" in values else []
+    )
     records = [case | rows[n] for n, case in enumerate(cases)]
-    table = pd.DataFrame(records, columns=[*values, *results, "status", "message"])
     for status, kind in ("failed", UserWarning), ("inaccurate", AccuracyWarning):
         if found := [n for n in range(len(cases)) if rows[n]["status"] == status]:
             first = f"the first is {cases[found[0]]}: {rows[found[0]]['message']}"
-            message = f"{len(found)} of {len(cases)} cases have the status '{status}'; {first}"
-            warnings.warn(message, kind, stacklevel=2)
-    return table
+            warn_caller(
+                f"{len(found)} of {len(cases)} cases have the status '{status}'; {first}", kind
+            )
+    return pd.DataFrame(records, columns=[*values, *results, "status", "message"])
 
 
 def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
@@ -138,80 +129,94 @@ def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
         axes.append(list(axis) if isinstance(axis, Iterable) and not isinstance(axis, str) else [])
         if not axes[-1]:
             raise ValueError(f"values[{name!r}] must be a list of one or more values, not {axis!r}")
-    if (size := math.prod(map(len, axes))) > 10**6:
+    if (size := math.prod(map(len, axes))) > _MOST_CASES:
         raise ValueError(f"values cross to {size:,} cases, and the limit is a million")
     return [dict(zip(values, case, strict=True)) for case in itertools.product(*axes)]
 
 
-def _run(
-    groups: list[dict[int, Model]],
-    coupled: bool,
-    tol: float,
-    executor: Executor | None,
-    workers: int,
-) -> Iterator[dict[int, Row]]:
-    """The rows of each group, as they finish."""
-    if executor is None and min(workers, len(groups)) <= 1:
-        yield from (_solve_group(group, coupled, tol) for group in groups)
-        return
-    if executor is None:
-        # Unlike the standard pool, loky needs no __main__ guard and can send a notebook's lambdas.
-        from loky import get_reusable_executor
-
-        executor = get_reusable_executor(
-            min(workers, len(groups)), env=_ONE_THREAD, initializer=_ignore_interrupts
+def _grouped(model: Model, cases: list[Row], coupled: bool) -> tuple[list[Group], dict[int, Row]]:
+    """The cases in groups that share a solve, and the rows of those that are no valid model."""
+    groups: dict[Any, Group] = {}
+    failures: dict[int, Row] = {}
+    for n, case in enumerate(cases):
+        try:
+            changed = model.replace(**case)
+            shares = Equations(changed, coupled).shares_solves
+        except Exception as error:  # a user's method may raise anything
+            failures[n] = _failure(error)
+            continue
+        moving = tuple(
+            id(case[name]) for name in case if name not in solver.harmless_fields(coupled)
         )
-    pending: dict[Future, dict[int, Model]] = {}
-    try:
-        for group in groups:
-            try:
-                pending[executor.submit(_solve_group, group, coupled, tol)] = group
-            except Exception as error:
-                yield dict.fromkeys(group, _failure(error))
-        for future in as_completed(pending):
-            try:
-                yield future.result()
-            except Exception as error:  # the model could not be sent, or its worker died
-                yield dict.fromkeys(pending[future], _failure(error))
-    finally:
-        for future in pending:
-            future.cancel()
+        groups.setdefault(moving if shares else n, {})[n] = changed
+    return list(groups.values()), failures
 
 
-def _ignore_interrupts() -> None:
-    """An interrupt is for the calling process, which then cancels the cases that are waiting."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _fingerprint(group: Group, coupled: bool) -> Array:
+    """Some values of the methods. A worker imports a module afresh, and may have other globals."""
+    equations = Equations(model := next(iter(group.values())), coupled)
+    if equations.standard and equations.named_family:
+        return np.zeros(1)
+    shares = np.random.default_rng(0).random((4, 1000))
+    x = model.x0 + equations.unit * np.sinh(6 * shares[0] - 3)
+    y, u, z = (
+        model.y0 + shares[1] - 0.5,
+        model.u_max * shares[2],
+        equations.unit * 10 ** (4 * shares[3] - 3),
+    )
+    dates, means = np.linspace(0.0, model.horizon, 101), equations.typical_means
+    found = [equations.running(t, x[:50], y[:50], u[:50], means) for t in dates]
+    found += [
+        equations.running(0.0, x, y, u, means),
+        equations.terminal(x, y, means),
+        equations.cost_at_ruin(x, y) if equations.closes else x,
+    ]
+    found += [equations.drift(x, y, u), equations.volatility(x, y, u), equations.loss(y, z, u)]
+    found += [
+        equations.net_income(y[:9], u[:9]),
+        equations.price_jump(z),
+        equations.arrival_factor(dates),
+    ]
+    numbers = (
+        equations.jumps.moment(1, z.min()),
+        equations.log_scarcity(means),
+        *(means or {}).values(),
+    )
+    return np.array([*map(np.sum, found), *numbers])
 
 
-def _solve_group(group: dict[int, Model], coupled: bool, tol: float) -> dict[int, Row]:
+def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
     try:
         # The smallest value has the largest relative error, so that solve bounds the others.
-        model = min(group.values(), key=lambda m: float(surge_value(m, m.y0, coupled=coupled)))
-        equations = Equations(model, coupled)
-        view = window(equations)
+        model = min(group.values(), key=lambda m: float(ou.surge_value(m, m.y0, coupled=coupled)))
+        survey = Survey(model, coupled)
         with hidden():
-            solved = (
-                game.equilibrium([(equations, view)], [1.0], tol)[0]
+            solved: Any = (
+                solver.equilibrium([survey], [1.0], tol, Loop())[0]
                 if coupled
-                else refinement.solve(equations, view, tol)
+                else solver.solve(survey, tol)
             )
-        return {n: _row(restart(solved, case), coupled) for n, case in group.items()}
+        return {
+            n: _row(solved if case is model else solver.restart(solved, case), coupled)
+            for n, case in group.items()
+        }
     except Exception as error:  # a user's method may raise anything
         return dict.fromkeys(group, _failure(error))
 
 
 def _row(solved: Any, coupled: bool) -> Row:
-    model = solved.model
+    model, equations = solved.model, solved._survey.equations
     row = {
         "value": initial_value(solved),
         "hedge": initial_hedge(solved),
         "error": solved.error,
         "hedge_error": solved.hedge_error,
+        "ruin_probability": solved.ruin_probability(model.horizon),
         "status": "inaccurate" if solved.shortcoming else "ok",
         "message": solved.shortcoming,
     }
     for name, statistic in _STATISTICS.items():
-        if name == "exposure" and math.isinf(model.jumps.moment(2 * Equations(model).loss_power)):
+        if name == "exposure" and math.isinf(model.jumps.moment(2 * equations.loss_power)):
             row |= {name: math.inf, f"{name}_error": 0.0}
         else:
             row |= {name: statistic(solved), f"{name}_error": numerical_error(statistic, solved)}

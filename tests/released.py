@@ -1,4 +1,4 @@
-"""A program written against commit 20a2c19. It uses what that commit's API page offered."""
+"""A program written against the commits 20a2c19 and ab09479, with what their API pages offered."""
 
 import dataclasses
 import pickle
@@ -9,9 +9,11 @@ from scipy import stats
 
 import catlib
 from catlib import Grid, Model, experiments
+from catlib.crosscheck import CrossCheck
 from catlib.data.reversion import OUFit
 from catlib.data.severity import SeverityFit
 from catlib.highorder.solution import Equilibrium, Solution, numerical_error, restart
+from catlib.industry import Industry
 from catlib.jumps import JumpMeasure, JumpRule
 from catlib.monotone.forward import Population
 from catlib.monotone.game import GridEquilibrium
@@ -115,3 +117,100 @@ def data(folder):
         *(severity.alpha, *severity.alpha_interval, severity.tau_j, severity.rate),
         *(prices.kappa, prices.sigma_i, model.lambda_j, model.z_min, model.y0),
     ]
+
+
+# What commit ab09479 added.
+
+
+class Layered(Model):
+    attachment: float = 0.5
+    zeta = 0.25
+
+    def loss(self, y, z, u):
+        gross = super().loss(y, z, u)
+        return gross - np.clip(gross - self.attachment, 0, 4)
+
+    def volatility(self, x, y, u, swing=0.3):
+        return self.sigma_x * (1 + swing * np.tanh(x))
+
+    def running_cost(self, x, y, u, t):
+        return super().running_cost(x, y, u) * (1 + t / 10)
+
+
+class Builders(Model):
+    def aggregates(self, x, y, u):
+        return super().aggregates(x, y, u) | {"demand": self.retention(u)}
+
+    def scarcity(self, means):
+        return 1 + means["demand"] / 2
+
+    def price_jump(self, z):
+        return 0.1 * z / (1 + z)
+
+
+def small_marks(z):
+    return 0.003 * z**-2.5 * np.exp(-0.1 * z)
+
+
+EVENTS = [0.1, 0.5, 2.0], [0.2, 0.05, 0.01]
+
+
+def general_measures():
+    model, found = Layered(pricing="fixed"), []
+    for jumps in Model(family=small_marks).jumps, Model(family=EVENTS).jumps:
+        large, (z, rates) = jumps.split(0.1)
+        found += [jumps.moment(2), large.rate, rates @ z**2, jumps.quadrature(20).nodes[-1]]
+    return [*found, model.drift(1, 0, 1), model.loss(0, 2, 0), model.growth, model.scarcity({})]
+
+
+def general_default_solver():
+    best = catlib.solve(Layered(), x_range=(-1, 2))
+    industry = catlib.equilibrium(
+        [Builders(), Builders(chi=0.1)], shares=[0.4, 0.6], start={"demand": 0.5}
+    )
+    assert isinstance(industry, Industry) and industry.exploitability < 1e-6
+    assert industry.shares == (0.4, 0.6) and industry[1].share == 0.6 and not best.shortcoming
+    return [
+        *(best.value(-1, 0, 2), 1 + best.hedge(1, 0), experiments.mean_value(best)),
+        restart(best, Layered(x0=0.8)).value(0.8, 0),
+        experiments.expected(best, lambda x, y, u: x, 3),
+        *(industry[0].value(1, 0), industry[1].value(1, 0), industry.mean("demand", 2)),
+    ]
+
+
+def general_grids():
+    found = []
+    for model in Layered(), Model(family=small_marks), Model(family=EVENTS):
+        grid = Grid.stretched(model, nt=8, nx=40, ny=8, nu=10)
+        found += [grid.x[0], grid.x[25], catlib.solve(model, grid).value(1, 0)]
+    grid = Grid.stretched(Builders(), nt=8, nx=40, ny=8, nu=10)
+    game = catlib.equilibrium(Builders(), grid, tol=1e-9, damping=0.8)
+    return [*found, game.value(1, 0), game.mean("demand", 2), game.population.mean("weak", 4)]
+
+
+def general_simulation():
+    models = Model(family=small_marks), Model(family=EVENTS, pricing="fixed"), Builders()
+    runs = [catlib.simulate(model, 0.5, 2000, 3, steps=20) for model in models]
+    check = catlib.cross_check(Model(horizon=1, tau_j=2))
+    assert isinstance(check, CrossCheck) and check.agree and check.simulation.hedge is None
+    return [
+        *(run.cost.mean for run in runs),
+        *(run.weak.mean for run in runs),
+        check.monotone.value,
+    ]
+
+
+#: Models of which each release has left pickles, solved and not.
+STORED = {
+    "20a2c19": lambda: [
+        Model(chi=0.1),
+        Model(family="weibull", h=hyperbola),
+        Labelled(pricing="fixed"),
+    ],
+    "ab09479": lambda: [
+        Layered(pricing="fixed"),
+        Model(family=small_marks),
+        Model(family=EVENTS),
+        Model(family="lognormal"),
+    ],
+}

@@ -2,14 +2,18 @@
 
 import subprocess
 import sys
+import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
+import general
 import pandas as pd
 import pytest
 
 import catlib
 from catlib import Model, sweep
-from catlib.highorder import game, refinement
+from catlib.highorder import refinement, solver
 
 VALUES = {"chi": [0.05, 0.1], "family": ["pareto", "weibull"]}
 
@@ -89,15 +93,15 @@ def test_an_executor_that_fails_is_reported():
 
 
 def test_a_missed_tolerance_is_reported(monkeypatch):
-    monkeypatch.setattr(refinement, "_MOST_EFFORT", 0.2)
+    monkeypatch.setattr(refinement, "_MOST_WORK", 2e9)
     with pytest.warns(catlib.AccuracyWarning, match="'inaccurate'.*not reached"):
-        table = sweep(Model(), {"sigma_x": [0.0]}, tol=3e-5)
-    assert table.error[0] > 3e-5
+        table = sweep(Model(), {"family": [([0.1, 0.5, 2], [0.2, 0.05, 0.01])]}, tol=7e-5)
+    assert table.error[0] > 7e-5
 
 
 def test_weights_that_cannot_move_the_hedge_share_a_solve(monkeypatch):
-    calls, real = [], game.equilibrium
-    monkeypatch.setattr(game, "equilibrium", lambda *a: calls.append(a) or real(*a))
+    calls, real = [], solver.equilibrium
+    monkeypatch.setattr(solver, "equilibrium", lambda *a: calls.append(a) or real(*a))
     table = sweep(Model(), {"gamma_d": [0, 1], "zeta": [0.5, 2]}, equilibrium=True)
     assert len(calls) == 1 and table.hedge.nunique() == 1
     direct = catlib.equilibrium(Model(gamma_d=1, zeta=2))
@@ -117,3 +121,33 @@ def test_weights_that_cannot_move_the_hedge_share_a_solve(monkeypatch):
 def test_bad_arguments(values, options, message):
     with pytest.raises(ValueError, match=message):
         sweep(Model(), values, **options)
+
+
+def test_a_class_with_a_cached_property_goes_to_the_workers():
+    class Priced(Model):
+        @cached_property
+        def fee(self):
+            return self.chi
+
+        def running_cost(self, x, y, u):
+            return super().running_cost(x, y, u) + self.fee
+
+    with warnings.catch_warnings(action="error"):
+        table = sweep(Priced(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=2)
+    assert_same(table, sweep(Priced(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=1))
+
+
+def test_a_model_that_cannot_be_sent_is_solved_here(serial):
+    class Locked(Model):
+        lock = threading.Lock()
+
+    with pytest.warns(UserWarning, match="2 of 2 solves run in this process.*cannot be sent"):
+        table = sweep(Locked(), {"chi": [0.05, 0.1]}, workers=2)
+    assert table.value.tolist() == pytest.approx(serial.value[[0, 2]].tolist())
+
+
+def test_a_class_that_was_changed_since_its_import_is_solved_here(monkeypatch):
+    monkeypatch.setattr(general.OwnCosts, "terminal_cost", lambda self, x, y: 1.0)
+    with pytest.warns(UserWarning, match="run in this process"):
+        table = sweep(general.OwnCosts(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=2)
+    assert (table.value > 0.86).all()

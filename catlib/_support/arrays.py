@@ -9,6 +9,30 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 Interval = tuple[float, float]
 
+#: Added to a divisor that may be 0. It is far below any quantity of a model.
+TINY = 1e-300
+
+
+def expand(values: ArrayLike, *states: ArrayLike) -> Array:
+    """A read-only view of ``values`` with the axes of ``states``, on which it may not depend."""
+    return np.broadcast_to(values, np.broadcast(values, *states).shape)
+
+
+def hull(*intervals: Interval) -> Interval:
+    """The least interval that holds all of ``intervals``."""
+    lows, highs = zip(*intervals, strict=True)
+    return float(min(lows)), float(max(highs))
+
+
+def cells(nodes: Array, points: Array) -> tuple[np.ndarray, Array]:
+    """Linear interpolation: the cell of each point, and the share that goes to its upper node.
+
+    A point beyond the nodes is clamped to the nearest.
+    """
+    position = np.interp(points, nodes, np.arange(nodes.size))
+    cell = np.minimum(position.astype(np.intp), nodes.size - 2)
+    return cell, position - cell
+
 
 def within(name: str, values: ArrayLike, bounds: Interval, remedy: str = "") -> Array:
     """Return ``values`` as floats; raise if one is outside ``bounds`` by more than rounding."""

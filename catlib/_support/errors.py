@@ -5,6 +5,9 @@ import numbers
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 
 class ConvergenceError(RuntimeError):
@@ -19,12 +22,12 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for, or than it appears to be."""
 
 
-def warn_caller(message: str) -> None:
-    """An :class:`AccuracyWarning` that points at the first line outside the library."""
+def warn_caller(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """The library's one way to warn. The warning points at the first line outside the library."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("catlib."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def real(
@@ -61,3 +64,10 @@ def tolerance(tol: float | None, default: float) -> float:
     if tol is not None and real("tol", tol, above=0.0) >= 1:
         raise ValueError(f"tol must be above 0 and below 1, not {tol!r}")
     return default if tol is None else float(tol)
+
+
+def interval(name: str, ends: Any) -> tuple[float, float]:
+    """Return ``ends`` as a rising pair of floats, or raise a ValueError."""
+    if np.shape(ends) != (2,) or not real(name, ends[0]) <= real(name, ends[1]):
+        raise ValueError(f"{name} must be a pair (low, high), not {ends!r}")
+    return float(ends[0]), float(ends[1])

@@ -29,6 +29,9 @@ class Solution(Protocol):
     def hedge(self, x: ArrayLike, y: ArrayLike, t: ArrayLike = 0.0) -> Any: ...
 
 
+#: The share of their time that firms may spend outside a solution's range without a warning.
+MOST_OUTSIDE = 0.01
+
 Feedback = Callable[[Array, Array, float], Array]
 Policy = Solution | float | Callable[..., Any]
 
@@ -51,9 +54,11 @@ def as_feedback(model: Model, policy: Policy) -> Feedback:
                 f"policy was solved up to t = {policy.model.horizon:g}, "
                 f"but horizon is {model.horizon:g}"
             )
+        # A table of hedges includes states that hardly matter, and their errors need no warning.
+        quiet = getattr(policy, "_unwatched", lambda: policy)()
 
         def rule(x: Array, y: Array, t: float) -> Any:
-            return policy.hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)
+            return quiet.hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)
 
     elif isinstance(policy, numbers.Real) and not isinstance(policy, bool):
 

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import real, warn_caller
-from ..model.model import Model, check_field_names, check_solvable
+from ..model import Model
+from ..model.subclassing import check_field_names
+from ..model.survey import Survey
 from .fitting.reversion import OUFit
 from .fitting.severity import SeverityFit
 
@@ -32,7 +34,7 @@ def model_from_events(events: Any, *, capital: float, share: float = 1.0, **chan
     independently, and each costs just its loss at the log price 0: its own uncertainty is ignored.
     The other parameters are those of ``model_from_fits``.
     """
-    check_field_names(changes)
+    check_field_names(changes, Model)
     try:
         table = np.asarray(events["loss"], float) / _unit(capital, share), events["rate"]
     except (KeyError, TypeError, IndexError):
@@ -73,7 +75,7 @@ def model_from_fits(
             "severity and ou must be the results of fit_severity and fit_ou, in that order, "
             f"not {type(severity).__name__} and {type(ou).__name__}"
         )
-    check_field_names(changes)
+    check_field_names(changes, Model)
     unit = _unit(capital, share)
     if severity.alpha == 0 and "alpha" not in changes:
         raise ValueError(
@@ -111,7 +113,7 @@ def model_from_fits(
         "where 1 / tau_j is the multiple of capital beyond which losses die out; pass tau_j="
     )
     try:
-        check_solvable(model)
+        Survey(model)
     except ValueError as error:
         if not doubtful:
             raise

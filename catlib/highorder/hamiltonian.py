@@ -1,122 +1,130 @@
 """The generator and the cost on a layout, split into a linear part and what the hedge moves.
 
 Whatever depends on x alone, or on y alone, goes into the linear operators ``along_x`` and
-``along_y``, which are integrated exactly. So do the jumps, drift and variance at a typical price
-and hedge. What is left is small, and is tabulated for every hedge by two matrix products::
+``along_y``, which are integrated exactly. So do the jumps, drift and variance at a *usual* price,
+hedge and season. What is left is small, and is tabulated for every hedge by two matrix products::
 
     features[y, k, x] = the k-th operator applied to W: 1, W'', W' and the jump matrices
     table[y, x, u]    = sum over k of features[y, k, x] mix[y, k, u]
 
 A coefficient that depends on x together with y or u fits neither, and is multiplied out in full.
+The table is on the *points* of the axes, which have both sides of a step, and W on their nodes.
+The split changes no solution. The nearer the usual is to the truth, the longer the steps can be.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support.arrays import Array, Interval
-from ..model import Means, ou
-from ..model.equations import Equations
+from ..model import Means
+from ..model.survey import Survey
+from .barrier import Barrier
 from .controls import Controls
-from .elements import lagrange
+from .elements import lagrange, to_nodes, to_points
+from .features import CURVATURE, FIRST_JUMP, LEAK, ONE, SLOPE, Features
 from .jump_operator import JumpOperator, interpolation_nodes
 from .layout import Layout
-from .window import Window
+from .price import price_operators
 
-_ONE, _BEND, _SLOPE = range(3)  # the first features; the jump matrices follow
-_STRIPS = 4
+#: Explicit diffusion is stable while it is at most this many times the implicit one that damps it.
+_MOST_EXPLICIT = 2.5
+_ROUNDING = 1e-14
 
 
-@dataclasses.dataclass(frozen=True)
-class Terms:
-    """The coefficients at one date: ``mix``, and pairs of a feature and its full coefficient."""
+class Terms(NamedTuple):
+    """The coefficients at one date."""
 
     mix: Array
+    #: Pairs of a feature and its full coefficient [y, x, u].
     full: list[tuple[int, Array]]
+    #: The part of the price jumps that is not in ``along_y``, as a matrix along y; mostly None.
+    in_y: Array | None
+
+
+class _Cost(NamedTuple):
+    """A cost at the smallest hedge [y, x], and what a larger one adds: [y, u], and in full."""
+
+    base: Array
+    shared: Array
+    full: list[Array]
 
 
 class Hamiltonian:
     """The equation's coefficients, for any scarcity whose logarithm is within ``scarcities``."""
 
     def __init__(
-        self,
-        equations: Equations,
-        view: Window,
-        plan: Layout,
-        controls: Controls,
-        scarcities: Interval = (0.0, 0.0),
+        self, survey: Survey, layout: Layout, controls: Controls, scarcities: Interval = (0.0, 0.0)
     ) -> None:
-        self._equations, self._view, self._plan = equations, view, plan
-        model, x, y, u = equations.model, plan.x.nodes, plan.y.nodes, controls.values
+        self._survey, self._layout, self._equations = survey, layout, survey.equations
+        equations, y, u = survey.equations, layout.y.points, controls.values
         #: The states at which coefficients are evaluated; they broadcast to [y, x, u].
-        self.states = plan.x.points[:, None], plan.y.points[:, None, None], u
-        self._scarcities = interpolation_nodes(*scarcities, plan.loss_step)
+        self.states = layout.x.points[:, None], layout.y.points[:, None, None], u
+        self.shape = y.size, layout.x.points.size, u.size
+        self._usual_row = int(np.abs(layout.y.nodes - survey.model.theta).argmin())
+        self._scarcities = interpolation_nodes(*scarcities, layout.loss_step)
+        #: The usual arrival factor of each stretch: its mean, rounded so that equal ones are.
+        self.usual_factors = survey.arrival_factors(layout.calendar.edges).round(6)
         self._running = None if equations.timed else self._split(equations.running(0, *self.states))
-        shape, row = (y.size, x.size, u.size), int(np.abs(y - model.theta).argmin())
-        drift = self.on_nodes(equations.drift(*self.states))
-        variance = self.on_nodes(equations.volatility(*self.states) ** 2 / 2)
-        slope, bend = self._surplus_derivatives(np.broadcast_to(drift, shape)[row, :, 0])
 
+        drift = np.array(equations.drift(*self.states), ndmin=3)
+        variance = np.array(equations.volatility(*self.states) ** 2 / 2, ndmin=3)
+        self.slope, self.curvature = self._derivatives(drift, variance)
         prices = y + self._scarcities[:, None]
-        jumps = JumpOperator(equations, view, plan, (slope, bend), prices, u)
-        operators = np.concatenate([[0 * slope, bend, slope], jumps.matrices])
-        # mix is indexed [eta, scarcity, y, u, feature] while it is being filled.
-        mix = np.concatenate([np.zeros((*jumps.drift.shape, 3)), jumps.mix], axis=-1)
-        mix[..., _SLOPE] = jumps.drift
-        mix[0, ..., _SLOPE] += equations.net_income(prices[..., None], u)
+        self.jumps = JumpOperator(survey, layout, (self.slope, self.curvature), prices, u)
+        self._price = price_operators(equations, layout, self.jumps)
+        self._mixes = self._mix_catastrophes(prices)
+        self.barrier = self._find_barrier(drift, variance) if equations.closes else None
+        #: Whether the first node holds the cost at ruin, and no living firm.
+        self.pinned = self.barrier is not None and self.barrier.pinned
 
-        by_hedge = mix[:, len(prices) // 2, row].sum(axis=0)
-        column = self._typical_hedge(by_hedge, operators, row)
-        typical, usual_drift = by_hedge[column], np.broadcast_to(drift, shape)[row, :, column]
-        # What is stepped explicitly must not be much larger than the diffusion that damps it.
-        least = variance.max(axis=(0, 2)) / 2.5
-        usual_variance = np.maximum(np.broadcast_to(variance, shape)[row, :, column], least)
-        mix[0] -= typical
-        self.along_x = usual_drift[:, None] * slope + usual_variance[:, None] * bend
-        self.along_x += np.tensordot(typical, operators, 1) - model.delta * np.eye(x.size)
-
-        self._full: list[tuple[int, Array]] = []
-        for feature, own, usual in (_SLOPE, drift, usual_drift), (_BEND, variance, usual_variance):
-            shared, full = self._separate(own - usual[:, None], own)
-            mix[0, ..., feature] += shared
-            self._full += [(feature, rest) for rest in full]
-        self._mix = mix.transpose(1, 2, 0, 4, 3).reshape(len(prices), y.size, -1, u.size).copy()
-
-        # A loss moves surplus to the left only, so the matrices are nearly triangular. They are
-        # kept as a few strips of rows, each cut off where its entries end; W'' only if needed.
-        needed = mix[..., _BEND].any() or _BEND in dict(self._full)
-        self._first, self._rank, self._strips = _BEND if needed else _SLOPE, len(operators), []
-        for rows in np.array_split(np.arange(x.size), _STRIPS):
-            strip = operators[self._first :, rows]
-            width = np.flatnonzero(strip.any(axis=(0, 1)))[-1] + 1
-            self._strips.append((slice(rows[0], rows[-1] + 1), width, strip[..., :width].copy()))
-
-        self.along_y, self._shifts = self._price_operators(jumps)
-
+        operators, offsets = self._stack_operators()
+        self._choose_usual(operators, offsets, drift, variance)
+        self._features = Features(operators, self._used_features(), offsets, self._price.shifts)
         #: Whether the terms change with time, other than through the source.
-        self.varying = equations.timed or (
-            equations.coupled and bool({"coupling", "scarcity"} & equations.overrides)
+        self.varying = any(
+            [equations.timed, equations.seasonal, equations.own_coupling, equations.scarce]
         )
         self._constant_terms = None if self.varying else self._terms(0.0, None)
 
-    def on_nodes(self, values: Array) -> Array:
-        """A coefficient on the nodes, with three axes, from its values at :attr:`states`."""
-        values = values.reshape((1,) * (3 - values.ndim) + values.shape)
-        return self._plan.y.gather(self._plan.x.gather(values, 1), 0)
+    # What the time steps ask for.
+
+    def linear_part(self, factor: float) -> tuple[Array, Array]:
+        """``along_x`` and ``along_y``, for a stretch whose usual arrival factor is ``factor``."""
+        along_x = self._usual_calm + factor * self.usual_jumps
+        if self.pinned:
+            along_x[0] = 0.0
+        elif self.barrier is not None:
+            along_x += self._usual_leak(factor) * self.barrier.leak[0]
+        return along_x, self._price.diffusion + factor * self._price.jumps
 
     def source(self, t: float, means: Means | None) -> Array:
-        """The cost per year at the smallest hedge, less what the closed form accounts for."""
+        """What W gains a year whatever it is and whatever the hedge, indexed [y, x].
+
+        That is the cost at the smallest hedge, less what the closed form accounts for.
+        """
         equations, (x, y, u) = self._equations, self.states
         if self._running is None:
-            return self._less_closed_form(equations.running(t, x, y, u[:1], means), means, False)
-        coupling = np.zeros(()) if means is None else equations.coupling(t, x, y, u[:1], means)
-        return self._running[0] + self._less_closed_form(coupling, means, False)
+            source = self._less_closed_form(equations.running(t, x, y, u[:1], means), means)
+        else:
+            coupling = np.zeros(()) if means is None else equations.coupling(t, x, y, u[:1], means)
+            source = self._running.base + self._less_closed_form(coupling, means)
+        if self.barrier is not None:
+            factor = self._usual_factor(t)
+            source = source + factor * self.usual_ruin
+            if self.pinned:  # the source undoes what the price would do to the first node
+                source[:, 0] = -self.linear_part(factor)[1] @ self.barrier.cost
+            else:
+                source += self._usual_leak(factor) * self.barrier.leak[1]
+        return source
 
     def terminal(self, means: Means | None) -> Array:
         """W at the horizon."""
-        return self._less_closed_form(
-            self._equations.terminal(*self.states[:2], means), means, True
-        )
+        cost = self._equations.terminal(*self.states[:2], means)
+        w = self._less_closed_form(cost, means, terminal=True).copy()
+        if self.barrier is not None and self.pinned:
+            w[:, 0] = self.barrier.cost
+        return w
 
     def terms(self, t: float, means: Means | None) -> Terms:
         """The coefficients of the table at the date t."""
@@ -124,16 +132,14 @@ class Hamiltonian:
 
     def table(self, w: Array, terms: Terms) -> Array:
         """What each hedge adds to the rate of change of W, indexed [y, x, u]."""
-        features = np.zeros((len(w), self._rank, w.shape[1]))
-        by_operator = features.transpose(1, 0, 2)[self._first :]
-        for rows, width, strip in self._strips:
-            np.matmul(w[:, :width], strip.transpose(0, 2, 1), out=by_operator[..., rows])
-        if self._shifts is not None:
-            features = (self._shifts @ features.reshape(len(w), -1)).reshape(len(w), -1, w.shape[1])
-        features[:, _ONE] = 1.0
+        features = to_points(self._layout.y, to_points(self._layout.x, self._features.of(w), 2), 0)
         table = features.transpose(0, 2, 1) @ terms.mix
         for feature, coefficient in terms.full:
             table += features[:, feature, :, None] * coefficient
+        if terms.in_y is not None:
+            table += to_points(self._layout.y, to_points(self._layout.x, terms.in_y @ w, 1), 0)[
+                ..., None
+            ]
         return table
 
     def transposed(self, table: Array, terms: Terms) -> Array:
@@ -141,45 +147,192 @@ class Hamiltonian:
         features = terms.mix @ table.transpose(0, 2, 1)
         for feature, coefficient in terms.full:
             features[:, feature] += np.einsum("yxu,yxu->yx", table, coefficient)
-        if self._shifts is not None:
-            features = self._shifts.T @ features.reshape(len(self._shifts), -1)
-        features = features.reshape(len(table), self._rank, -1)[:, self._first :]
-        weights = np.zeros(table.shape[:2])
-        for rows, width, strip in self._strips:
-            flat = features[..., rows].reshape(len(table), -1)
-            weights[:, :width] += flat @ strip.reshape(-1, width)
+        x, y = self._layout.x, self._layout.y
+        features = to_nodes(y, to_nodes(x, features, 2, mean=False), 0, mean=False)
+        weights = self._features.transposed(features)
+        if terms.in_y is not None:
+            totals = to_nodes(y, to_nodes(x, table.sum(axis=2), 1, mean=False), 0, mean=False)
+            weights += terms.in_y.T @ totals
         return weights
 
-    def _typical_hedge(self, by_hedge: Array, operators: Array, row: int) -> int:
-        """The index of the best hedge at the first bend, if W were the cost of standing still.
+    # The steps of the construction, in their order.
 
-        Any choice is correct. The nearer it is to the optimum, the longer the time steps can be.
+    def _derivatives(self, drift: Array, variance: Array) -> tuple[Array, Array]:
+        """W' and W''. Where the state leaves the mesh, W continues as the power of the cost."""
+        equations, axis = self._equations, self._layout.x
+        slope, curvature = axis.derivatives(
+            open_start=equations.closes and bool(variance[:, 0].any())
+        )
+        distances = axis.nodes - self._survey.scales.centre
+        drift = to_nodes(axis, np.broadcast_to(drift, self.shape)[self._usual_row], 0)
+        variance = to_nodes(axis, np.broadcast_to(variance, self.shape).max(axis=(0, 2)), 0)
+        spread = np.sqrt(variance * self._survey.model.horizon)
+        #: The ends, 0 or -1, past which the state may go. A loss may always carry it past the
+        #: first.
+        self.exits = {0} if equations.marks[0].size and not equations.closes else set()
+        for end in (-1,) if equations.closes else (0, -1):
+            power, distance = equations.growth[end], distances[end]
+            # Diffusion counts if it can cross a hundredth of the way to the centre.
+            if drift[end, 0] * distance > 0 or spread[end] > abs(distance) / 100:
+                self.exits.add(end)
+                slope[end] = 0.0
+                slope[end, end] = power / distance
+                curvature[end, end] = power * (power - 1) / distance**2
+        return slope, curvature
+
+    def _mix_catastrophes(self, prices: Array) -> Array:
+        """The mix as two parts, of which the second is multiplied by the arrival factor.
+
+        It is indexed [part, scarcity, y, eta, feature, u].
         """
-        model, means, x = (
-            self._equations.model,
-            self._equations.typical_means,
-            self._view.bends_x[0],
+        jumps, (ny, _, nu) = self.jumps, self.shape
+        mixes = np.zeros(
+            (2, len(prices), ny, jumps.etas.size, FIRST_JUMP + len(jumps.matrices), nu)
         )
-        w = (self.terminal(means) + model.horizon / 4 * self.source(0.0, means))[row]
-        rates = by_hedge @ (operators[:, np.searchsorted(self._plan.x.nodes, x)] @ w)
-        return int(
-            (rates + self._equations.running(0.0, x, model.theta, self.states[2], means)).argmin()
+        mixes[1, ..., FIRST_JUMP:, :] = jumps.mix.transpose(1, 2, 0, 4, 3)
+        mixes[1, ..., SLOPE, :] = jumps.drift.transpose(1, 2, 0, 3)
+        # Net income is linear in the factor, so two values give both parts.
+        calm, stormy = (
+            self._equations.net_income(
+                prices[..., None], self.states[2], f, self._survey.mean_factor
+            )
+            for f in (0.0, 1.0)
         )
+        mixes[0, :, :, 0, SLOPE] += calm
+        mixes[1, :, :, 0, SLOPE] += stormy - calm
+        self._incomes = calm, stormy - calm
+        return mixes
+
+    def _find_barrier(self, drift: Array, variance: Array) -> Barrier:
+        """Also keep the drift at the barrier between catastrophes, in two parts like the mix."""
+        calm, stormy = self._incomes
+        parts = drift[:, 0] + calm, self.jumps.compensator + stormy
+        self._barrier_drifts = np.array(np.broadcast_arrays(*parts))
+        strongest = self._barrier_drifts[0] + self.usual_factors.max() * self._barrier_drifts[1]
+        return Barrier(self._equations, self._layout, strongest, variance[:, 0])
+
+    def _stack_operators(self) -> tuple[Array, Array | None]:
+        """The matrix [k, x, x] of each feature, and under closure its offset [y, k, x]."""
+        ny, nx = self._layout.y.nodes.size, self._layout.x.nodes.size
+        operators = np.concatenate([np.zeros((FIRST_JUMP, nx, nx)), self.jumps.matrices])
+        operators[CURVATURE], operators[SLOPE] = self.curvature, self.slope
+        if self.barrier is None:
+            return operators, None
+        offsets = np.concatenate([np.zeros((ny, FIRST_JUMP, nx)), self.jumps.ruin], axis=1)
+        operators[LEAK], offsets[:, LEAK] = self.barrier.leak
+        return operators, offsets
+
+    def _choose_usual(
+        self, operators: Array, offsets: Array | None, drift: Array, variance: Array
+    ) -> None:
+        """Move the generator at the usual price and hedge into the linear part."""
+        row, middle = self._usual_row, len(self._scarcities) // 2
+        by_hedge = self._mixes[:, middle, row].sum(axis=1)  # over eta; indexed [part, feature, u]
+        axis = self._layout.x
+        drifts, variances = (
+            to_nodes(axis, np.broadcast_to(a, self.shape)[row], 0) for a in (drift, variance)
+        )
+        column = self._usual_hedge(by_hedge.sum(axis=0), operators, offsets, drifts, variances)
+
+        self.usual_hedge = float(self.states[2][column])
+        income, self._usual_mix = by_hedge[0, SLOPE, column], by_hedge[1, :, column]
+        self.usual_jumps = np.tensordot(self._usual_mix, operators, 1)
+        self.usual_ruin = (
+            0.0 if offsets is None else np.einsum("k,ykx->yx", self._usual_mix, offsets)
+        )
+        usual_drift = self._usual_drift(drifts, column) + income
+        if self.barrier is not None:
+            self._usual_barrier_drift = np.array(
+                [usual_drift[0], self._barrier_drifts[1, middle, row, column]]
+            )
+        largest = to_nodes(axis, variance.max(axis=(0, 2)), 0)
+        usual_variance = np.maximum(variances[:, column], largest / _MOST_EXPLICIT)
+        self._usual_calm = (
+            usual_drift[:, None] * self.slope + usual_variance[:, None] * self.curvature
+        )
+        self._usual_calm -= self._survey.model.delta * np.eye(len(self.slope))
+        self._usual_calm += axis.damping(np.abs(drifts).max(axis=1), variances.min(axis=1))
+
+        self._full: list[tuple[int, Array]] = []
+        for feature, own, usual in (
+            (SLOPE, drift, usual_drift),
+            (CURVATURE, variance, usual_variance),
+        ):
+            shared, full = self._separate(own - usual[axis.owners, None], own)
+            self._mixes[0, :, :, 0, feature] += shared
+            self._full += [(feature, rest) for rest in full]
+
+    def _usual_drift(self, drifts: Array, column: int) -> Array:
+        """The drift at the usual hedge; or at a coarser level's policy, if that is far from it.
+
+        The latter leaves less to step explicitly, but must be multiplied out in full.
+        """
+        survey, policy = self._survey, self._layout.hints.policy
+        if policy is None:
+            return drifts[:, column]
+        hedges = np.interp(self._layout.x.nodes, *policy)
+        own = np.array(
+            [np.interp(u, self.states[2], row) for u, row in zip(hedges, drifts, strict=True)]
+        )
+        travel = np.abs(own - drifts[:, column]).max() * survey.model.horizon
+        return own if travel > survey.scales.length / 2 else drifts[:, column]
+
+    def _usual_hedge(
+        self, mix: Array, operators: Array, offsets: Array | None, drifts: Array, variances: Array
+    ) -> int:
+        """The index of the best hedge at the centre, if W were the cost of standing still."""
+        equations, model, row = self._equations, self._survey.model, self._usual_row
+        means, (x, y, u) = equations.typical_means, self.states
+        centre = self._survey.scales.centre
+        centre = centre if centre > equations.barrier else model.x0
+        node = int(np.searchsorted(self._layout.x.nodes, centre))
+        running = self._less_closed_form(equations.running(0.0, x, y, u[:1], means), means)
+        w = (self.terminal(means) + model.horizon / 4 * running)[row]
+        features = operators[:, node] @ w + (0.0 if offsets is None else offsets[row, :, node])
+        rates = (
+            features @ mix + drifts[node] * features[SLOPE] + variances[node] * features[CURVATURE]
+        )
+        return int((rates + equations.running(0.0, centre, model.theta, u, means)).argmin())
+
+    def _used_features(self) -> np.ndarray:
+        """The indices of the features that some coefficient multiplies."""
+        used = np.array(self._mixes.any(axis=(0, 1, 2, 3, 5)))
+        used[[feature for feature, _ in self._full]] = True
+        used[SLOPE], used[LEAK] = True, self.barrier is not None and not self.pinned
+        return np.flatnonzero(used)
+
+    # The terms at one date.
 
     def _terms(self, t: float, means: Means | None) -> Terms:
-        equations = self._equations
+        equations, usual = self._equations, self._usual_factor(t)
+        factor = float(equations.arrival_factor(t)) if equations.seasonal else 1.0
+        weights = np.outer([1.0, factor], lagrange(self._scarcities, equations.log_scarcity(means)))
+        mix = np.tensordot(weights, self._mixes, 2)
+        mix[:, 0] -= usual * self._usual_mix[:, None]
+        if self.barrier is not None and not self.pinned:
+            mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self._barrier_drifts, 2), 0.0)
+            mix[:, 0, LEAK] -= self._usual_leak(usual)
+
         costs = [self._running or self._split(equations.running(t, *self.states))]
         if means is not None:
             costs.append(self._split(equations.coupling(t, *self.states, means)))
-        weights = lagrange(self._scarcities, equations.log_scarcity(means))
-        mix = (weights @ self._mix.reshape(weights.size, -1)).reshape(self._mix.shape[1:])
-        mix[:, _ONE] = sum(shared for _, shared, _ in costs)
-        return Terms(mix, self._full + [(_ONE, rest) for *_, full in costs for rest in full])
+        mix[:, 0, ONE] = sum(cost.shared for cost in costs)
+        full = self._full + [(ONE, rest) for cost in costs for rest in cost.full]
+        unusual_prices = self._price.shifts is not None and factor != usual
+        in_y = (factor - usual) * self._price.jumps if unusual_prices else None
+        return Terms(mix.reshape(len(mix), -1, mix.shape[-1]), full, in_y)
 
-    def _split(self, cost: Array) -> tuple[Array, Array, list[Array]]:
-        """A cost at the smallest hedge, and what a larger one adds, as :meth:`_separate` has it."""
-        cost = self.on_nodes(cost)
-        return cost[..., 0], *self._separate(cost - cost[..., :1], cost)
+    def _usual_leak(self, factor: float) -> float:
+        return max(-float(self._usual_barrier_drift @ [1.0, factor]), 0.0)
+
+    def _usual_factor(self, t: float) -> float:
+        return float(self.usual_factors[self._layout.calendar.stretch(t)])
+
+    def _split(self, cost: Array) -> _Cost:
+        cost = np.array(cost, ndmin=3, copy=None)
+        return _Cost(
+            self._layout.on_nodes(cost[..., 0]), *self._separate(cost - cost[..., :1], cost)
+        )
 
     def _separate(self, rest: Array, whole: Array) -> tuple[Array, list[Array]]:
         """The part of ``rest`` that all x share, [y, u], and any remainder beyond rounding."""
@@ -187,46 +340,11 @@ class Hamiltonian:
         sizes = np.abs(whole).max(axis=(0, 2))
         shared = rest[:, sizes.argmin() if sizes.size > 1 else 0]
         remainder = rest - shared[:, None]
-        if (np.abs(remainder).max(axis=(0, 2)) <= 1e-14 * sizes).all():
+        if (np.abs(remainder).max(axis=(0, 2)) <= _ROUNDING * sizes).all():
             return shared, []
-        shape = self._plan.y.nodes.size, self._plan.x.nodes.size, self.states[2].size
-        return shared, [np.broadcast_to(remainder, shape).copy()]
+        return shared, [np.broadcast_to(remainder, self.shape).copy()]
 
-    def _less_closed_form(self, cost: Array, means: Means | None, terminal: bool) -> Array:
-        plan, field = self._plan, self.on_nodes(cost)[..., 0]
-        if self._view.closed_form:
-            crowd = 0.0 if means is None else means["surge"]
-            field = (
-                field - ou.surge_cost(self._equations.model, plan.y.nodes, crowd, terminal)[:, None]
-            )
-        return np.broadcast_to(field, (plan.y.nodes.size, plan.x.nodes.size))
-
-    def _price_operators(self, jumps: JumpOperator) -> tuple[Array, Array | None]:
-        """The generator of Y, and if prices jump the stacked matrices that shift W by each eta."""
-        equations, axis, y = self._equations, self._plan.y, self._plan.y.nodes
-        model, (slope, bend) = equations.model, axis.derivatives(self._plan.open_ends)
-        pull = model.kappa * (model.theta - y)
-        along_y = pull[:, None] * slope + model.sigma_i**2 / 2 * bend
-        if jumps.etas.size == 1:
-            return along_y, None
-        landing = y + jumps.etas[:, None]
-        inside = np.clip(landing, y[0], y[-1])
-        shifts = np.array([axis.interpolation(points) for points in inside])
-        # Past an end W goes on as a line if reversion outruns the jumps, and else stays level.
-        lift = equations.price_diffusion(equations.marks)[0]
-        if np.abs(pull[[0, -1]]).min() > 2 * abs(lift):
-            shifts += (landing - inside)[..., None] * slope[np.where(landing > inside, -1, 0)]
-        # The rule's first node has the variance of all smaller marks, but not their mean.
-        missing = lift - equations.marks[1] @ equations.price_jumps
-        along_y += np.tensordot(jumps.arrivals, shifts, 1) + missing * slope
-        return along_y, shifts.transpose(1, 0, 2).reshape(-1, y.size)
-
-    def _surplus_derivatives(self, drift: Array) -> tuple[Array, Array]:
-        """Where the drift leaves the mesh, W continues as the power with which the cost grows."""
-        slope, bend = self._plan.x.derivatives()
-        distances = self._plan.x.nodes - self._equations.model.x_crit
-        for end, power in zip((0, -1), self._equations.growth, strict=True):
-            if drift[end] * distances[end] > 0:
-                slope[end] = 0.0
-                slope[end, end] = power / distances[end]
-        return slope, bend
+    def _less_closed_form(self, cost: Array, means: Means | None, terminal: bool = False) -> Array:
+        split_off = self._survey.split_off(self._layout.y.nodes[:, None], means, terminal)
+        field = self._layout.on_nodes(np.array(cost, ndmin=3, copy=None)[..., 0]) - split_off
+        return np.broadcast_to(field, (self._layout.y.nodes.size, self._layout.x.nodes.size))

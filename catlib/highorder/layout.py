@@ -2,26 +2,36 @@
 
 Each of five directions has its own level, and the levels are tuned so that at equal ones the
 benchmark's errors are about equal. One level up divides a smooth problem's error by about five. The
-domain grows with the level too, so the difference between two layouts sees every source of error.
+domain grows with the level too, so the difference between two layouts sees every source of error
+that the survey knows of.
 
 The constants come from refining one direction at a time on the benchmark: each base is the coarsest
-that leaves an error below 5e-5 over the whole window, and each ratio the one that gains a factor of
+that leaves an error below 5e-5 over the whole range, and each ratio the one that gains a factor of
 five. They set the speed only. The error that a solution reports is measured, whatever they are.
 """
 
 import dataclasses
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
-from ..model import Model, ou
-from ..model.equations import Equations
-from .elements import Elements, Spline
-from .window import Window
+from .._support.arrays import Array, expand
+from ..model import ou
+from ..model.calendar import Calendar
+from ..model.survey import Survey
+from .elements import Elements, Spline, to_nodes
 
 #: The factor by which one level divides the error of a smooth problem.
 GAIN = 5.0
+
+_DEGREE = 5  # of the elements at level 0
+#: An element is so many times as wide as its distance from a sharp point: near it, and far from it,
+#: where W is close to a power of the distance.
+_GENTLE, _STEEP = 0.8, 3.0
+_MOST_HALVINGS = 7  # of a time step, beyond which its ends would be a hair apart
+_PRICE_SPACING = 0.25  # of the spline's nodes in y at level 0
 
 
 class Levels(NamedTuple):
@@ -38,156 +48,239 @@ class Levels(NamedTuple):
         return self._replace(**{name: getattr(self, name) + 1 for name in names or self._fields})
 
 
+class Hints(NamedTuple):
+    """What coarser levels have shown. It sets the speed of convergence, and not its limit."""
+
+    #: Further edges of elements, where W was rough.
+    splits: Array = np.empty(0)
+    #: Surpluses, and the usual hedge at each.
+    policy: tuple[Array, Array] | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The nodes in surplus and price, the time steps from t = 0 on, and the other spacings."""
+    """The nodes in surplus and price, the time steps, and the other spacings."""
 
     x: Elements
     y: Elements | Spline
     #: Whether reversion carries errors out of the domain in y, so that its ends need no condition.
     open_ends: bool
-    steps: Array
+    calendar: Calendar
+    #: The lengths of the steps of each stretch, from its beginning on.
+    steps: list[Array]
     control_step: float
     #: The spacing of loss sizes, in their logarithm, and the error allowed in compressing jumps.
     loss_step: float
     loss_tolerance: float
+    hints: Hints
+
+    def on_nodes(self, field: Array) -> Array:
+        """A ``field`` [..., y, x] on the points, as its mean on the nodes."""
+        return to_nodes(self.y, to_nodes(self.x, field, -1), -2)
 
 
-def layout(model: Model, view: Window, levels: Levels) -> Layout:
+def make_layout(survey: Survey, calendar: Calendar, levels: Levels, hints: Hints) -> Layout:
     """The layout at these ``levels``."""
-    y, open_ends = _price_axis(model, view, levels.price)
+    y, open_ends = _price_axis(survey, levels.price)
     return Layout(
-        x=_surplus_axis(view, levels.surplus),
+        x=surplus_axis(survey, levels.surplus, hints.splits),
         y=y,
         open_ends=open_ends,
-        steps=_steps(model, view, levels.time),
+        calendar=calendar,
+        steps=_steps(survey, calendar, levels.time),
         control_step=0.12 / 1.45**levels.hedge,
         loss_step=0.08 / 1.6**levels.losses,
-        loss_tolerance=max(1e-4 / 5.0**levels.losses, 1e-11),
+        loss_tolerance=max(1e-4 / GAIN**levels.losses, 1e-11),  # any less is rounding
+        hints=hints,
     )
 
 
-def effort(equations: Equations, view: Window, levels: Levels) -> float:
-    """Roughly the seconds that one backward pass takes, from sizes alone, so that it is repeatable.
+def operations(survey: Survey, layout: Layout, levels: Levels) -> float:
+    """About how many multiplications one backward pass takes, with the building of its matrices.
 
-    The constants were fitted to passes timed on one core of the machine of the benchmarks page.
+    Refinement stops by this count and not by a clock, so a result does not depend on the machine.
     """
-    plan = layout(equations.model, view, levels)
-    nx, ny, hedges = plan.x.nodes.size, plan.y.nodes.size, 5 + 1.5 / plan.control_step
-    plain = equations.jumps.smooth and "loss" not in equations.overrides
+    equations, nx, ny = survey.equations, layout.x.nodes.size, layout.y.nodes.size
+    hedges = 5 * (1 + survey.u.all.size) + 1.5 / layout.control_step
     shifts = 5 if equations.price_jumps.any() else 1
-    # Scaled copies of a smooth measure need few matrices; bends and atoms need many.
-    matrices = 9 + 1.5 * levels.losses if plain and shifts == 1 else 12 * 1.35**levels.losses
-    matrices *= 1 if equations.jumps.atoms is None else 1.7
-    products = ny * nx * matrices * (0.6 * nx + shifts * hedges + (shifts - 1) * ny) / 1.2e10
-    products += max(matrices * nx**2 - 2e5, 0) / 2e9  # matrices that do not fit the cache
-    stage = 6e-5 + products + ny * nx * (2e-8 + (6e-9 if equations.timed else 1e-9) * hedges)
-    setup = nx**3 / 4e8 + shifts * ny * hedges / plan.loss_step / 2e5
-    return 3 * plan.steps.size * stage + setup
+    # Scaled copies of a smooth measure compress to few matrices; kinks, atoms and ruin need many.
+    if not equations.marks[0].size:
+        matrices = 2.0
+    elif equations.jumps.smooth and equations.scaled_loss and shifts == 1:
+        matrices = 9 + 1.5 * levels.losses
+    else:
+        matrices = (12 if equations.jumps.atoms is None else 20) * 1.35**levels.losses
+    assembly = 0.0
+    if equations.closes and equations.marks[0].size:
+        matrices = (25 if equations.jumps.atoms is None else 50) * 1.5**levels.losses
+        assembly = nx * (1e6 + 30 / layout.loss_step * matrices * (nx + 100))  # node by node
+    # An operation on a whole array is some twelve times as dear, for each entry, as one inside a
+    # matrix product, and the calls of one stage cost as much as 700,000 of those.
+    products = matrices * (0.6 * nx + 20 + shifts * hedges + (shifts - 1) * ny)
+    entrywise = 12 * (20 + (6 if equations.timed else 1) * hedges)
+    stages = 3 * sum(steps.size for steps in layout.steps)
+    exponentials = len({steps.max() for steps in layout.steps})
+    setup = 30 * exponentials * nx**3 + 6e4 * shifts * ny * hedges / layout.loss_step
+    return stages * (7e5 + ny * nx * (products + entrywise)) + setup + assembly
 
 
-def probes(model: Model, view: Window) -> tuple[Array, Array, Array]:
-    """States that cover the window, several to each element, and times up to nine tenths.
-
-    The initial state comes last in x and y.
-    """
-    edges = _surplus_axis(view, 0).edges
-    x = (edges[:-1, None] + np.diff(edges)[:, None] * [0.0, 0.17, 0.43, 0.78]).ravel()
-    x = np.unique(np.clip(np.append(x, model.x_crit - view.length / 10.001), *view.x))
-    x = np.append(x, model.x0)
-    y = np.concatenate([np.linspace(*view.y, 8), np.clip(view.bends_y, *view.y), [model.y0]])
-    return x[:, None, None], y[:, None], model.horizon * np.array([0.0, 0.03, 0.31, 0.62, 0.9])
+def finest_width(survey: Survey) -> float:
+    """The width of the elements beside a sharp point in surplus."""
+    scales = survey.scales
+    if not survey.x.sharp.size:  # nothing is sharp, and the mesh merely starts somewhere
+        return scales.length / 4
+    return max(scales.spread / 4, max(map(abs, scales.travel)) / 16, scales.length / 200)
 
 
-def _surplus_axis(view: Window, level: int) -> Elements:
-    """Elements that are small at each bend, follow it as it drifts, and then grow."""
+def surplus_axis(survey: Survey, level: int, splits: Array) -> Elements:
+    """Elements that are small at each sharp point, follow it as it drifts, and then grow."""
+    equations, scales, barrier = survey.equations, survey.scales, survey.equations.barrier
+    sharp = survey.x.sharp[survey.x.sharp > barrier]
+    seeds = np.union1d(sharp, barrier) if equations.closes else np.union1d(sharp, scales.centre)
+    distances = partial(_distances, survey)
 
-    def distances(travel: float, gentle_until: float, end: float) -> list[float]:
-        """The distances of edges from a bend, on a side to which it travels this far."""
-        travel, found = max(travel, 0.0), [view.finest]
-        # As far as the kink travels, an element is as wide as diffusion has smoothed it.
-        along = max(1.5 * view.spread, travel / 8, view.finest)
-        while (d := found[-1]) < end:
-            # W is close to a power of the distance far to the left, and so allows longer strides.
-            growth = 0.8 if d < gentle_until else 3.0
-            stride = max(growth, 1.3 * (d < along)) * d
-            found.append(d + min(stride, along + growth * max(d - travel, 0.0)))
-        return found
+    # The mesh reaches beyond the range, by more at each level. Losses make the left side the
+    # longer.
+    above = max(survey.x_range[1] - seeds[-1], scales.length)
+    end = above * scales.compounding * (1.1 + 1.3**level / 2)
+    gentle = min(above, scales.range[1] - scales.centre)
+    edges = [seeds, seeds[-1] + distances(seeds[-1], -min(scales.travel), gentle, end)]
+    if not equations.closes:
+        below, leftward = max(seeds[0] - survey.x_range[0], scales.length), max(scales.travel)
+        end = below * scales.compounding * (1.1 + 2.0**level / 2)
+        edges.append(seeds[0] - distances(seeds[0], leftward, leftward + 3 * scales.spread, end))
 
-    first, last, leftward = view.bends_x[0], view.bends_x[-1], max(view.travel)
-    below, above = first - view.x[0], view.x[1] - last
-    left = distances(
-        leftward, leftward + 3 * view.spread, below * view.compounding * (1.1 + 2.0**level / 2)
-    )
-    right = distances(-min(view.travel), above, above * view.compounding * (1.1 + 1.3**level / 2))
-    edges = [first - np.array(left), view.bends_x, last + np.array(right)]
-    for low, high in zip(view.bends_x, view.bends_x[1:], strict=False):
+    travel = max(map(abs, scales.travel))
+    for low, high in zip(seeds, seeds[1:], strict=False):  # grade from both ends to the middle
         half = (high - low) / 2
-        if half > view.finest:  # grade from both ends to the middle
-            inward = np.array(distances(max(map(abs, view.travel)), half, half))
-            inward *= half / inward[-1]
-            edges += [low + inward, high - inward[:-1]]
-    degree = _count(5, level)
-    return Elements(np.sort(np.concatenate(edges)), degree, view.bends_x)
+        rising, falling = (distances(seed, travel, gentle, half) for seed in (low, high))
+        if min(rising[0], falling[0]) < half:
+            edges += [low + rising * half / rising[-1], high - falling[:-1] * half / falling[-1]]
+
+    def variance(x: Array) -> Array:
+        return expand(equations.volatility(x, survey.model.theta, equations.middling_hedge) ** 2, x)
+
+    graded = _with_knots(np.sort(np.concatenate(edges)), survey.x.knots, seeds)
+    return Elements(np.union1d(graded, splits), _count(_DEGREE, level), survey.x.steps, variance)
 
 
-def _price_axis(model: Model, view: Window, level: int) -> tuple[Elements | Spline, bool]:
-    """A domain that Y, from an edge of the window, leaves with a chance that falls by level."""
-    s = model.horizon * np.linspace(0, 1, 65) ** 2
-    stray = (2.5 + 0.4 * level) * ou.sd(model, s)
-    low = float((ou.mean(model, view.y[0], s) - stray).min()) + view.price_jumps[0]
-    high = float((ou.mean(model, view.y[1], s) + stray).max()) + view.price_jumps[1]
-    pull = model.kappa * min(model.theta - low, high - model.theta)
-    if not view.bends_y.size:
-        base = max(8, round(1 + (high - low) / 0.25))
-        # Every level must have more nodes than the one below, or their difference misses this axis.
-        count = _count(base, level)
-        open_ends = pull * (high - low) / (count - 1) >= model.sigma_i**2 / 2
-        count = count if open_ends else _count(max(base, 10), level)
+def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: float) -> Array:
+    """The distances of edges from the sharp point ``seed``, on one side, until they pass ``end``.
+
+    The point drifts to that side by ``travel``. Elements grow gently up to the distance ``gentle``.
+    """
+    scales, travel, finest = survey.scales, max(travel, 0.0), finest_width(survey)
+    found = [finest]
+    if seed == survey.equations.barrier and scales.spread:
+        # Against a drift away from the barrier, diffusion reaches it only from within this layer.
+        layer = scales.spread**2 / max(*scales.travel, scales.spread)
+        found = [float(np.clip(layer, finest / 100, finest))]
+    # As far as the kink travels, an element is as wide as diffusion has smoothed it.
+    along = max(1.5 * scales.spread, travel / 8, finest)
+    while (distance := found[-1]) < end:
+        growth = _GENTLE if distance < gentle else _STEEP
+        widening = max(growth, 1.3) if distance < along else growth  # a little faster at first
+        found.append(
+            distance + min(widening * distance, along + growth * max(distance - travel, 0))
+        )
+    return np.array(found)
+
+
+def _with_knots(edges: Array, knots: Array, seeds: Array) -> Array:
+    """``edges`` and ``knots`` together, without the edges that would leave a sliver by a knot."""
+    knots = knots[(edges[0] < knots) & (knots < edges[-1])]
+    gaps = np.diff(edges)
+    room = np.minimum(np.append(0.0, gaps), np.append(gaps, 0.0)) / 3
+    crowded = np.abs(edges[:, None] - knots).min(axis=1, initial=np.inf) < room
+    return np.unique(np.concatenate([edges[~crowded], knots, seeds]))
+
+
+def _price_axis(survey: Survey, level: int) -> tuple[Elements | Spline, bool]:
+    """The nodes in y, and whether their ends are open.
+
+    They are if, between the last two nodes, reversion outweighs diffusion.
+    """
+    model, (low, high), breaks = survey.model, _price_domain(survey, level), survey.y.all
+    pull, diffusion = model.kappa * min(model.theta - low, high - model.theta), model.sigma_i**2 / 2
+    breaks = breaks[(low < breaks) & (breaks < high)]
+    if not breaks.size:
+        # Eight nodes are the fewest for the spline's degree, and it needs ten to flatten its ends.
+        base = max(8, round(1 + (high - low) / _PRICE_SPACING))
+        open_ends = pull * (high - low) / (_count(base, level) - 1) >= diffusion
+        count = _count(base if open_ends else max(base, 10), level)
         return Spline(np.linspace(low, high, count), open_ends), open_ends
 
-    # Y smooths a bend over its own standard deviation. Elements start at that width, and double.
+    # Y smooths a kink over its own standard deviation. Elements start at that width, and grow.
     finest = float(np.clip(1.5 * ou.sd(model, model.horizon / 10), 0.04, 0.2))
-    ends = np.concatenate(
-        [[low], view.bends_y[(view.bends_y > low) & (view.bends_y < high)], [high]]
-    )
+    ends = np.concatenate([[low], breaks, [high]])
     edges = [ends]
-    for n, (a, b) in enumerate(zip(ends, ends[1:], strict=False)):
-        sides = [(a, 1.0)] * (n > 0) + [(b, -1.0)] * (n < ends.size - 2)
-        room, found = float(b - a) / len(sides), [finest]
-        while found[-1] < 0.85 * room:
+    for n, (left, right) in enumerate(zip(ends, ends[1:], strict=False)):
+        sides = [(left, 1.0)] * (n > 0) + [(right, -1.0)] * (n < ends.size - 2)
+        room, found = float(right - left) / len(sides), [finest]
+        while found[-1] < 0.85 * room:  # the last 15% are made up by stretching
             found.append(found[-1] + min(1.5 * found[-1], 0.7))
-        edges += [end + sign * room * np.array(found) / found[-1] for end, sign in sides]
+        if room > finest / 2:
+            edges += [end + sign * room * np.array(found) / found[-1] for end, sign in sides]
     merged = np.unique(np.round(np.concatenate(edges), 12))
-    degree = _count(5, level)
-    open_ends = pull * (merged[1] - merged[0]) / degree**2 >= model.sigma_i**2 / 2
-    return Elements(merged, degree, np.round(view.bends_y, 12)), open_ends
+    degree = _count(_DEGREE, level)
+    open_ends = pull * (merged[1] - merged[0]) / degree**2 >= diffusion
+    return Elements(merged, degree, np.round(survey.y.steps, 12)), open_ends
 
 
-def _steps(model: Model, view: Window, level: int) -> Array:
+def _price_domain(survey: Survey, level: int) -> tuple[float, float]:
+    """A domain that Y, from an end of its range, leaves with a chance that falls by level."""
+    model = survey.model
+    waits = model.horizon * np.linspace(0, 1, 65) ** 2
+    stray = (2.5 + 0.4 * level) * ou.sd(model, waits)
+    low = (ou.mean(model, survey.y_range[0], waits) - stray).min() + survey.price_jumps[0]
+    high = (ou.mean(model, survey.y_range[1], waits) + stray).max() + survey.price_jumps[1]
+    return float(low), float(high)
+
+
+def _steps(survey: Survey, calendar: Calendar, level: int) -> list[Array]:
     """Steps that halve towards the horizon and towards t = 0, where W and the law are sharp.
 
-    Their lengths are in ratios of two, so that each propagator is the square of another.
-    Where the cost bends in time, each stretch between bends is graded in that way.
+    Within a stretch their lengths are in ratios of two, so that each propagator is the square of
+    another. Below level -1 the law is not needed, and the first steps stay long.
     """
-    if level < -1:
-        steps = np.array([32.0, 32, 16, 8, 4, 2, 1, 1])
+    first_halvings = min(3 + level // 2, _MOST_HALVINGS) if level >= -1 else 0
+    if calendar.breaks.size:
+        # Each stretch has its share of fourteen equal steps, and three at least, at level 0.
+        shares, fewest = np.diff(calendar.edges) / calendar.horizon, max(3 + level, 3 * 1.4**level)
+        counts = (max(int(fewest), math.ceil(14 * 1.6**level * share - 1e-6)) for share in shares)
+        parts = [_halved(np.ones(count), 0, 1) for count in counts]
+        parts[-1] = _halved(parts[-1], 0, 1)
+    elif level < -1:
+        parts = [np.array([32.0, 32, 16, 8, 4, 2, 1, 1])]
     else:
-        parts = round(2 * 1.6**level)
-        # The first quarter's first step is halved a few times; the next two quarters are even.
-        ramp = 0.5 ** np.arange(3 + level // 2, 0, -1)
-        early = np.concatenate([ramp[:1], ramp, np.ones(3 * parts - 1)]) * 32 / parts
-        late = (
-            np.repeat([16, 8, 4, 4], parts) / parts if parts > 1 else np.array([8, 8, 8, 4, 2, 2])
-        )
+        # Three quarters of the horizon are even. In the last one the steps halve three times.
+        count = round(2 * 1.6**level)
+        late = np.repeat([16.0, 8, 4, 4], count) if count > 1 else np.array([8.0, 8, 8, 4, 2, 2])
         # Without the closed form, W holds the cost of high prices, which settles at the rate kappa.
-        if view.bends_y.size and model.kappa * model.horizon > 16:
+        if survey.y.all.size and survey.model.kappa * calendar.horizon > 16:
             late = np.repeat(late, 2) / 2
-        steps = np.append(early, late)
-    ends = np.concatenate([[0.0], view.bends_t, [model.horizon]])
-    return np.outer(np.diff(ends), steps / steps.sum()).ravel()
+        parts = [np.append(np.full(3 * count, 32.0), late)]
+    parts[0] = _halved(parts[0], first_halvings, 0)
+    if survey.equations.closes or survey.x.steps.size:  # W starts from a step, not from a kink
+        parts[-1] = _halved(parts[-1], 0, int(np.clip(3 + level, 1, _MOST_HALVINGS)))
+    # Stretches of one length share their propagators, though the survey leaves them a little
+    # unequal.
+    lengths = calendar.horizon * np.round(np.diff(calendar.edges) / calendar.horizon, 8)
+    return [part * (length / part.sum()) for part, length in zip(parts, lengths, strict=True)]
+
+
+def _halved(steps: Array, first: int, last: int) -> Array:
+    """``steps``, with the first and the last one halved so many times, towards their outer ends."""
+    for _ in range(first):
+        steps = np.concatenate([[steps[0] / 2] * 2, steps[1:]])
+    for _ in range(last):
+        steps = np.concatenate([steps[:-1], [steps[-1] / 2] * 2])
+    return steps
 
 
 def _count(base: int, level: int) -> int:
-    """A number of nodes that grows by a sixth with each level, and by at least one."""
+    """A number of nodes that grows by a sixth with each level.
+
+    It grows by one at least, or the difference of two levels would miss this axis.
+    """
     return max(round(base * 1.18**level), base + level) if level > 0 else base + level

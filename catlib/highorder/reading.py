@@ -4,21 +4,27 @@ import numpy as np
 
 from .._support.arrays import Array
 from .controls import Controls
-from .elements import lagrange
+from .elements import lagrange, to_points
 from .layout import Layout
 
 
 class Reader:
-    """Reads fields, indexed [y, x, k], at the states (``x[n]``, ``y[n]``)."""
+    """Reads fields on the points, indexed [y, x, k], at the states (``x[n]``, ``y[n]``)."""
 
-    def __init__(self, plan: Layout, x: Array, y: Array) -> None:
+    def __init__(self, layout: Layout, x: Array, y: Array) -> None:
+        # Each state is the pair (_i, _j) of indices into the distinct x and y.
         (xs, self._i), (self._ys, self._j) = (np.unique(a, return_inverse=True) for a in (x, y))
-        self._in_x, self._in_y = plan.x.interpolation(xs), plan.y.interpolation(self._ys)
-        self._nodes = plan.y.nodes
+        self._in_x, self._in_y = layout.x.from_points(xs), layout.y.from_points(self._ys)
+        self._layout, self._nodes = layout, layout.y.nodes
 
     def values(self, field: Array) -> Array:
-        """A field [y, x] at each state."""
-        return self._across(self._along(field[..., None]))[:, 0]
+        """A field [y, x] on the nodes, at each state."""
+        field = to_points(self._layout.y, to_points(self._layout.x, field, 1), 0)
+        return self.rows(field[..., None])[:, 0]
+
+    def rows(self, field: Array) -> Array:
+        """A field [y, x, k] at each state."""
+        return self._across(self._along(field))
 
     def hedges(self, table: Array, controls: Controls, smooth: bool) -> Array:
         """The hedge that minimises the interpolated ``table`` at each state.
@@ -29,7 +35,7 @@ class Reader:
         """
         lines = self._along(table)
         hedges = controls.best(self._across(lines))
-        if smooth:
+        if smooth or self._layout.y.points.size > self._nodes.size:  # no interpolant crosses a step
             return hedges
         at_nodes = controls.best(lines.reshape(-1, controls.count)).reshape(lines.shape[:2])
         cubic, quintic = (
@@ -46,6 +52,7 @@ class Reader:
         return (self._in_x @ by_node).reshape(-1, len(field), field.shape[2])
 
     def _across(self, lines: Array) -> Array:
+        """From the ``lines`` of :meth:`_along` to the states themselves, indexed [state, k]."""
         if len(lines) * self._ys.size <= 4 * self._i.size:  # the states form a table
             return (self._in_y @ lines)[self._i, self._j]
         return (self._in_y[self._j, None] @ lines[self._i])[:, 0]

@@ -13,167 +13,260 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.arrays import TINY
 from .._support.errors import ConvergenceError
 from .._support.progress import progress
 from .._support.threads import serial_blas
-from ..model.equations import Equations
-from .gaps import Gap, Reading, cause, compare
-from .layout import GAIN, Levels, effort, probes
-from .scheme import Scheme, Unstable
-from .solution import S, Solution, is_stable, link
-from .window import Window
+from ..model.calendar import Calendar
+from ..model.survey import Survey
+from .approximation import Approximation
+from .comparison import (
+    CIRCLES,
+    ESSENTIAL,
+    REACHED,
+    Gap,
+    Sample,
+    compare,
+    probes,
+    rough_elements,
+    worst,
+)
+from .layout import GAIN, Hints, Layout, Levels, make_layout, operations
+from .scheme import Unstable
 
-# Effort, in about the seconds of one core. So much is spent on any problem, and the larger amount
-# only while the error is falling fast enough to reach the tolerance within it.
-_FREE_EFFORT, _MOST_EFFORT = 2.5, 10.0
+#: Limits on the work of one solve at tol = 1e-4, in multiplications; the benchmark takes 1e9. The
+#: first is spent on any state, the second on what is essential, and the third on that too, but
+#: only while the error is falling fast enough to reach the tolerance within it.
+_MODEST_WORK, _FREE_WORK, _MOST_WORK = 5e9, 2e10, 1.2e11
+#: The tolerance that levels 0 and 1 are tuned to, and the levels with which a search may begin.
+_BASE_TOL, _FIRST_LEVELS = 1e-4, (-2, 4)
+#: Levels that differ by more than this share of the usual value have found nothing.
+_UNRESOLVED = 0.1
+#: The benchmark's error falls as this power of the work.
+_BENCHMARK_ORDER = 1.7
+#: A remedy has helped if it divided the miss by this much.
+_HELPS = 1.3
+_DIRECTIONS = {
+    "surplus": "the mesh in surplus",
+    "price": "the mesh in the price",
+    "time": "the time step",
+    "hedge": "the table of hedges",
+    "losses": "the rule for the losses",
+}
+
+#: Solves each type of insurer on its layout. It also returns the work done, in backward passes.
+Solver = Callable[[list[Layout]], tuple[Sequence[Approximation], int]]
 
 
-def solve(equations: Equations, view: Window, tol: float, fixed: float | None = None) -> Solution:
-    """The single insurer's problem, or the cost of the constant hedge ``fixed``."""
+class Refined(NamedTuple):
+    """For each type its two closest levels and their gap; and why ``tol`` was missed, if it was."""
 
-    def solve_at(levels: Levels) -> list[Solution]:
-        scheme = Scheme(equations, view, levels, fixed)
-        return [Solution(scheme, scheme.backward())]
-
-    return refine([(equations, view)], tol, solve_at)[0]
+    fine: list[Approximation]
+    coarse: list[Approximation]
+    gaps: list[Gap]
+    shortcoming: str
 
 
 def refine(
-    types: Sequence[tuple[Equations, Window]],
-    tol: float,
-    solve_at: Callable[[Levels], list[S]],
-    passes: Callable[[], int] = lambda: 1,
-) -> list[S]:
-    """Solutions, one a type, with their errors.
-
-    ``passes()`` is the work of the last call of ``solve_at``, in backward passes.
-    """
+    surveys: Sequence[Survey], calendar: Calendar, tol: float, solver: Solver, passes: int = 1
+) -> Refined:
+    """Levels that agree within ``tol``. ``passes`` is a guess at the work of the first solve."""
     with serial_blas(), progress("refining", unit="level") as bar:
-        search = _Search(types, tol, solve_at, passes, bar.update)
+        search = _Search(surveys, calendar, tol, solver, passes, bar.update)
         with suppress(_Exhausted):
             search.run()
-    gap = search.gap
-    if gap is not None and gap.miss <= 1:
-        return search.best
-    why = cause(types[0][1], search.measured, gap)
-    if gap is None or not gap.gross < 0.1:  # the levels disagree even on the large values
-        differ = "" if gap is None else f": its finest levels differ by {gap.value:.1e}"
+    best = search.best
+    gap = best and max(best.gaps, key=lambda gap: gap.misses[ESSENTIAL])
+    if best and gap and gap.misses[ESSENTIAL] <= 1:
+        return best
+    why = _cause(surveys[0], search.measured, gap)
+    if not (best and gap and gap.gross < _UNRESOLVED):
+        differ = f": its finest levels differ by {gap.gross:.1e}" if gap else ""
         raise ConvergenceError(
-            f"the default solver cannot resolve {types[0][0].model}{differ}. {why} "
+            f"the default solver cannot resolve {surveys[0].model}{differ}. {why} "
             "The monotone scheme, solve(model, Grid.stretched(model)), is always stable.",
-            [] if gap is None else [gap.value],
+            [gap.value] if gap else [],
         )
-    for solution in search.best:
-        solution.shortcoming = (
-            f"tol = {tol:.0e} was not reached: the estimated error is {gap.value:.1e} in the "
-            f"value (relative) and {gap.hedge:.1e} in the hedge. {why}"
-        )
-    return search.best
+    return best._replace(
+        shortcoming=f"tol = {tol:.0e} was not reached: the estimated error is {gap.value:.1e} in "
+        f"the value (relative) and {gap.hedge:.1e} in the hedge. {why}"
+    )
 
 
 class _Trial(NamedTuple):
     """Each type's solution at some levels."""
 
     levels: Levels
-    readings: list[Reading]
+    samples: list[Sample]
 
 
 class _Exhausted(Exception):
-    """The next solve would take more effort than is left."""
+    """The next solve would take more work than is left."""
 
 
 class _Search:
-    """The search for two levels that agree. ``best`` is the finer of the closest pair so far."""
+    """The search for two levels that agree. ``best`` is the closest pair so far."""
 
     def __init__(
         self,
-        types: Sequence[tuple[Equations, Window]],
+        surveys: Sequence[Survey],
+        calendar: Calendar,
         tol: float,
-        solve_at: Callable[[Levels], list[Any]],
-        passes: Callable[[], int],
+        solver: Solver,
+        passes: int,
         tick: Callable[[], Any],
     ) -> None:
-        self._types, self._tol, self._solve_at = types, tol, solve_at
+        self._surveys, self._tol, self._solver = surveys, tol, solver
         self._passes, self._tick = passes, tick
-        self._effort = cache(lambda levels: sum(effort(*kind, levels) for kind in types))
-        self._probes = [probes(equations.model, view) for equations, view in types]
-        scale = max(1e-4 / tol, 1.0) ** 0.25 * math.sqrt(passes() * len(types))
-        self._left, self._reserve = scale * _MOST_EFFORT, scale * (_MOST_EFFORT - _FREE_EFFORT)
+        self._calendar = calendar
+        self._use([Hints()] * len(surveys))
+        # A smaller tolerance, and a game, are allowed more work, though less than in proportion.
+        self._allowance = max(_BASE_TOL / tol, 1.0) ** 0.25 * math.sqrt(passes * len(surveys))
+        self._spent = 0.0
+        # Single events leave kinks all over the value, and its error falls only as the work rises.
+        rough = any(s.equations.jumps.atoms is not None or not s.scales.spread for s in surveys)
+        self._order = 1.0 if rough else _BENCHMARK_ORDER
+        #: The paper's equations are known to converge over the whole range, so all of it is
+        #: refined.
+        self._whole_range = not rough and all(s.equations.shares_solves for s in surveys)
         #: Whether a time step has been unstable. A finer mesh then needs shorter ones.
         self._stiff = False
-        self.best: list[Any] = []
-        self.gap: Gap | None = None
+        self.best: Refined | None = None
         #: The miss that each direction alone was last seen to cause.
         self.measured: dict[str, float] = {}
+        self._blame: dict[str, float] = {}
+        #: The work and the gaps of each pair.
+        self._history: list[tuple[float, list[Gap]]] = []
+        self._last_remedy, self._failed = "", set[str]()
 
     def run(self) -> None:
-        """Return once a pair agrees, or raise _Exhausted."""
-        first = int(np.clip(math.ceil(math.log(1e-4 / self._tol, GAIN) - 0.3), -2, 4))
-        # A population's law needs the short first steps, which begin at level -1.
-        time = max(first, -1) if self._passes() > 1 else first
-        coarse = self._attempt(Levels(*[first] * 5)._replace(time=time))
-        history: list[tuple[float, float]] = []  # the effort and the miss of each pair
-        blame: dict[str, float] = {}
+        """Return when no more is to be gained, or raise _Exhausted."""
+        coarse = self._attempt(self._first_levels())
         while True:
             fine = self._attempt(coarse.levels.raised())
-            miss = self._record(fine, coarse)
-            if miss <= 1:
+            gaps = self._gaps(fine, coarse, fine)
+            self._keep_if_better(fine, coarse, gaps)
+            self._history.append((self._work(coarse.levels) + self._work(fine.levels), gaps))
+            if (aim := self._aim(gaps)) is None:
                 return
-            if miss > GAIN and not (self._is_stable(fine) and self._is_stable(coarse)):
-                coarse = self._attempt(self._steadier(coarse.levels))
-                continue
-            self.measured.pop("unstable", None)
-            history.append((self._cost(coarse.levels) + self._cost(fine.levels), miss))
-            allowed = self._left - (0 if _needed(history) <= self._left else self._reserve)
-            if miss <= GAIN / 2 and self._cost(fine.levels.raised()) <= allowed:
-                coarse = fine  # one more level in all directions should do
-                continue
-            if not blame or 15 * self._cost(coarse.levels) < allowed:
-                for name in Levels._fields:
-                    alone = self._attempt(self._finer(coarse.levels, name))
-                    self.measured[name] = max(gap.miss for gap in self._gaps(alone, coarse))
-                blame = {name: self.measured[name] for name in Levels._fields}
-            coarse = self._attempt(self._next_levels(coarse.levels, blame, miss, allowed))
+            coarse = self._remedy(fine, coarse, *aim)
+
+    def _aim(self, gaps: list[Gap]) -> tuple[str, float] | None:
+        """The widest circle that is worth more work, and the work that it may have."""
+        assert self.best is not None
+        for circle in CIRCLES if worst(self.best.gaps, ESSENTIAL) > 1 else reversed(CIRCLES):
+            if worst(gaps, circle) <= 1:
+                return None
+            needed = _work_needed(
+                [(work, worst(own, circle)) for work, own in self._history], self._order
+            )
+            if circle == ESSENTIAL or self._whole_range:
+                return circle, self._left(
+                    _MOST_WORK if needed <= self._left(_MOST_WORK) else _FREE_WORK
+                )
+            if needed <= self._left(_MODEST_WORK):
+                return circle, self._left(_MODEST_WORK)
+        return None
+
+    def _remedy(self, fine: _Trial, coarse: _Trial, circle: str, allowed: float) -> _Trial:
+        """The coarser level of the next pair, by the first remedy that applies."""
+        pair, gaps = self._history[-1]
+        miss = worst(gaps, circle)
+        # Shorter steps and split elements are each repeated until they fail to help.
+        if self._last_remedy and miss > worst(self._history[-2][1], circle) / _HELPS:
+            self._failed.add(self._last_remedy)
+        self._last_remedy = ""
+        if (
+            miss > GAIN
+            and "steady" not in self._failed
+            and not all(map(self._is_stable, (fine, coarse)))
+        ):
+            self._last_remedy = "steady"
+            return self._attempt(self._steadier(coarse.levels))
+        self.measured.pop("unstable", None)
+
+        may_split = worst(gaps, REACHED) > 1 and "split" not in self._failed and 2 * pair <= allowed
+        if self._learn(fine, gaps, may_split):
+            self._last_remedy = "split"
+            return self._attempt(coarse.levels)
+        # One more level in all directions divides the miss by GAIN, if all goes well.
+        hope = GAIN / 2 if self._whole_range else GAIN
+        if miss <= hope and self._work(fine.levels.raised()) <= allowed:
+            return fine
+        # Measuring takes five solves, so it is repeated only while that is a third of what is left.
+        if not self._blame or 15 * self._work(coarse.levels) < allowed:
+            self._measure_blame(coarse, fine, circle)
+        return self._attempt(self._next_levels(coarse.levels, miss, allowed))
+
+    def _use(self, hints: list[Hints]) -> None:
+        kinds, self._hints = list(zip(self._surveys, hints, strict=True)), hints
+        self._layouts = cache(
+            lambda levels: [make_layout(s, self._calendar, levels, h) for s, h in kinds]
+        )
+        self._probes = [probes(survey, own.splits) for survey, own in kinds]
+
+    def _learn(self, fine: _Trial, gaps: list[Gap], split: bool) -> bool:
+        """Take hints from ``fine``. Return whether any element is to be split."""
+        hints, before = [], sum(own.splits.size for own in self._hints)
+        for sample, gap, own in zip(fine.samples, gaps, self._hints, strict=True):
+            size = max(abs(sample.values[-1, -1, 0]), gap.floor)
+            new = rough_elements(sample.level, size, self._tol) if split else np.empty(0)
+            hints.append(Hints(np.union1d(own.splits, new), sample.level.usual_policy()))
+        self._use(hints)
+        return sum(own.splits.size for own in hints) > before
+
+    def _first_levels(self) -> Levels:
+        """The levels whose error on the benchmark is the tolerance, or up to 1.6 times that."""
+        level = math.ceil(math.log(_BASE_TOL / self._tol, GAIN) - 0.3)
+        level = int(np.clip(level, *_FIRST_LEVELS))
+        # A population's law needs the short first steps, which begin at level -1.
+        needs_law = self._passes > 1 or self._surveys[0].equations.closes
+        return Levels(level, level, max(level, -1) if needs_law else level, level, level)
 
     def _attempt(self, levels: Levels) -> _Trial:
         """Solve at these levels, or with shorter time steps if theirs blow up."""
-        while self._cost(levels) <= self._left:
+        # Without a first pair there is no answer at all, so that may take several times the limit.
+        while self._work(levels) <= self._left(_MOST_WORK * (1 if self.best else 4)):
             try:
                 with np.errstate(all="ignore"):
-                    found = self._solve_at(levels)
+                    found, self._passes = self._solver(self._layouts(levels))
             except Unstable:
-                self._left -= self._cost(levels) / 2
+                self._spent += self._work(levels) / 2  # it stopped part of the way
                 levels = self._steadier(levels)
                 continue
-            self._left -= self._cost(levels)
+            self._spent += self._work(levels)
             self._tick()
-            return _Trial(levels, list(map(Reading, found, self._probes)))
+            return _Trial(levels, list(map(Sample, found, self._probes)))
         raise _Exhausted
 
-    def _record(self, fine: _Trial, coarse: _Trial) -> float:
-        """Keep this pair unless an earlier one was clearly closer, and return its miss."""
-        gaps = self._gaps(fine, coarse)
-        worst = max(gaps, key=lambda gap: gap.miss)
-        if self.gap is None or worst.value < 2 * self.gap.value or worst.miss <= 1:
-            self.best, self.gap = [reading.solution for reading in fine.readings], worst
-            for solution, other, gap in zip(self.best, coarse.readings, gaps, strict=True):
-                solution.error, solution.hedge_error = gap.value, gap.hedge
-                link(solution, other.solution)
-        return worst.miss
+    def _keep_if_better(self, fine: _Trial, coarse: _Trial, gaps: list[Gap]) -> None:
+        """A later pair is the finer, so it is kept unless the earlier one was clearly closer."""
+        miss = worst(gaps, ESSENTIAL)
+        before = worst(self.best.gaps, ESSENTIAL) if self.best else math.inf
+        if miss <= 1 or 1 < before > miss / 2:
+            finer, coarser = ([sample.level for sample in own.samples] for own in (fine, coarse))
+            self.best = Refined(finer, coarser, gaps, "")
 
-    def _next_levels(
-        self, start: Levels, blame: dict[str, float], miss: float, allowed: float
-    ) -> Levels:
+    def _measure_blame(self, coarse: _Trial, fine: _Trial, circle: str) -> None:
+        """The miss that refining each direction alone reveals."""
+        for name in Levels._fields:
+            alone = self._attempt(self._finer(coarse.levels, name))
+            self.measured[name] = worst(self._gaps(alone, coarse, fine), circle)
+        self._blame = {name: self.measured[name] for name in Levels._fields}
+
+    def _next_levels(self, start: Levels, miss: float, allowed: float) -> Levels:
         """Raise the direction most to blame, until none is or the pair would cost too much.
 
-        ``blame`` is updated with the misses that the new levels are expected to leave.
+        The blame is updated to the misses that the new levels are expected to leave.
         """
+        blame = self._blame
         if miss > 3 * max(blame.values()):  # it is out of date, and any direction may be at fault
             blame.update(dict.fromkeys(blame, miss / 2))
         levels = start
+        # Each direction may use half of the tolerance, and rise by four levels before a new look.
         while blame[name := max(blame, key=blame.__getitem__)] > 0.5 or levels == start:
             higher = self._finer(levels, name)
-            pair = self._cost(higher) + self._cost(higher.raised())
+            pair = self._work(higher) + self._work(higher.raised())
             if pair > allowed or max(np.subtract(higher, start)) > 4:
                 break
             # Errors that are this large rarely fall at the full order.
@@ -183,32 +276,64 @@ class _Search:
         return levels
 
     def _finer(self, levels: Levels, name: str) -> Levels:
-        return (
-            levels.raised(name, "time")
-            if self._stiff and name == "surplus"
-            else levels.raised(name)
-        )
+        also_time = self._stiff and name == "surplus"
+        return levels.raised(name, "time") if also_time else levels.raised(name)
 
     def _steadier(self, levels: Levels) -> Levels:
         self._stiff, self.measured["unstable"] = True, 1.0
         return levels._replace(time=levels.time + 2)
 
     def _is_stable(self, trial: _Trial) -> bool:
-        self._left -= self._cost(trial.levels) / self._passes()
-        return all(is_stable(reading.solution) for reading in trial.readings)
+        self._spent += self._work(trial.levels) / self._passes
+        return all(s.level.scheme.is_stable(s.level.solved) for s in trial.samples)
 
-    def _gaps(self, fine: _Trial, coarse: _Trial) -> list[Gap]:
-        pairs = zip(fine.readings, coarse.readings, self._types, strict=True)
-        return [compare(ours, theirs, view, self._tol) for ours, theirs, (_, view) in pairs]
+    def _gaps(self, fine: _Trial, coarse: _Trial, reach: _Trial) -> list[Gap]:
+        types = zip(fine.samples, coarse.samples, reach.samples, strict=True)
+        return [compare(ours, theirs, self._tol, best.level) for ours, theirs, best in types]
 
-    def _cost(self, levels: Levels) -> float:
-        return self._passes() * self._effort(levels)
+    def _work(self, levels: Levels) -> float:
+        types = zip(self._surveys, self._layouts(levels), strict=True)
+        return self._passes * sum(operations(*kind, levels) for kind in types)
+
+    def _left(self, limit: float) -> float:
+        return self._allowance * limit - self._spent
 
 
-def _needed(history: list[tuple[float, float]]) -> float:
-    """The effort of a pair that would just meet the tolerance, if the miss falls as it has."""
-    (first_effort, first_miss), (last_effort, last_miss) = history[0], history[-1]
-    if last_effort <= first_effort:  # no trend yet: the benchmark's miss falls as effort^-1.7
-        return last_effort * last_miss
-    power = math.log(first_miss / last_miss) / math.log(last_effort / first_effort)
-    return last_effort * last_miss ** (1 / max(power, 0.1))
+def _work_needed(history: list[tuple[float, float]], order: float) -> float:
+    """The work of a pair that would just meet the tolerance, from the work and miss of each so far.
+
+    The miss falls as a power of the work: as it has, or until there is a trend as ``order`` says.
+    """
+    (first_work, first_miss), (last_work, last_miss) = history[0], history[-1]
+    if last_work > 2 * first_work:
+        order = math.log((first_miss + TINY) / last_miss) / math.log(last_work / first_work)
+    return last_work * min(last_miss, 1e12) ** (1 / max(order, 0.1))  # the limits prevent overflow
+
+
+def _cause(survey: Survey, measured: dict[str, float], gap: Gap | None) -> str:
+    """What was measured about a miss: its place, and the direction in which it is largest."""
+    words, scales = [], survey.scales
+    if gap is not None:
+        place = "x = {:.3g}, y = {:.2g}, t = {:.3g}".format(*gap.state)
+        words.append(
+            f"The miss matters most at {place}; at the start the value's is {gap.start:.0e}."
+        )
+    if "unstable" in measured:
+        words.append("The shortest time step that the limit on work allows is unstable.")
+    elif measured:
+        direction = _DIRECTIONS[max(measured, key=measured.__getitem__)]
+        words.append(f"On a coarser level, refining {direction} changed the result most.")
+    else:
+        words.append("The limit on work left no room to measure the cause.")
+    travel = max(map(abs, scales.travel))
+    distances = np.abs((gap.state[0] if gap else scales.centre) - survey.x.sharp)
+    if distances.min(initial=np.inf) <= 1.5 * travel:  # the miss is in the wake of a kink
+        if scales.spread == 0:
+            words.append("There is no diffusion in surplus to smooth the kink of the cost.")
+        elif travel > 30 * scales.spread:
+            words.append(
+                f"The drift carries the kink of the cost by {travel:.3g}, and volatility smooths "
+                f"it over only {scales.spread:.2g}; are surplus, sigma_x and the losses in the "
+                "same unit?"
+            )
+    return " ".join(words)

@@ -1,7 +1,8 @@
 """A model's equations as the engines read them: called in one way, and checked at every call.
 
-What an engine needs to know about a model beyond its values, such as how fast its cost grows, is
-measured here. The user declares nothing, and so cannot declare it wrongly.
+This is also the one place that asks which methods a model has replaced. The answers become named
+facts, such as ``scaled_loss``. Each only ever permits a shortcut that the benchmark's own formula
+justifies, so a method that is replaced by an equal one costs time and nothing else.
 """
 
 import inspect
@@ -13,131 +14,230 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array
-from .._support.quadrature import Rule, bends
-from .model import Means, Model, mean_loss, overrides
+from .._support.arrays import Array, elementwise, expand
+from .._support.quadrature import Rule
+from .calls import as_arrays, call, check_signature, checked, valid, with_date
+from .growth import FAR, far_states, growth_powers, power
+from .model import METHODS, Means, Model, mean_loss, unit_of_surplus
+from .subclassing import forget
 
-# A power is measured between these distances, where no lower power is left to disturb it.
-_FAR = np.array([1e9, 1e10])
+_ROUNDING = 1e-12
+#: The methods that state the coupling.
+COUPLING = frozenset({"aggregates", "coupling", "terminal_coupling", "scarcity", "_crowding"})
 
 
 class Equations:
     """The methods of ``model``; with ``coupled``, also those that act only in an equilibrium.
 
     Results are float arrays that broadcast with the arguments. An axis that a result lacks is one
-    on which it does not depend. ``means=None`` stands for the single insurer.
+    on which it does not depend. ``means=None`` stands for the single insurer. Only
+    :meth:`cost_at_ruin` is ever asked about a surplus below the ruin level.
     """
 
     def __init__(self, model: Model, coupled: bool = False) -> None:
         if not isinstance(model, Model):
             raise ValueError(f"model must be a catlib.Model, not {model!r}")
+        forget(model)
         self.model, self.coupled, self.jumps = model, coupled, model.jumps
-        self.overrides = overrides(model)
-        self._parameters = dict(inspect.signature(model.running_cost).parameters)
-        #: Whether the running cost takes the time.
-        self.timed = "t" in self._parameters
-        #: Whether income always equals the mean loss, so that :meth:`net_income` is 0.
-        self.compensated = model.pricing == "compensated" and "loss_income" not in self.overrides
+        self.unit = unit_of_surplus(model)
+        #: The names of the methods that are not the benchmark's.
+        self.replaced = replaced = _replaced(model)
+        for name in replaced:
+            if inspect.isfunction(METHODS[name]):
+                check_signature(name, getattr(model, name), METHODS[name])
+
+        #: The ruin level, which is never reached if the model has none.
+        self.barrier = -math.inf if model.ruin_level is None else model.ruin_level
+        self.closes = model.ruin_level is not None
+        #: The equations are the paper's, so that their breaks and scales are known in advance.
+        self.standard = not (replaced or self.closes or model.h is not None)
+        #: The weights on prices and the start cannot move the hedge, so one solve serves for all.
+        self.shares_solves = not (replaced or self.closes)
+        #: The running cost takes the date.
+        self.timed = "t" in inspect.signature(model.running_cost).parameters
+        self.seasonal = "arrival_factor" in replaced
+        #: The loss is the mark times a function of y and u.
+        self.scaled_loss = "loss" not in replaced
+        #: Income always equals the mean loss, so that :meth:`net_income` is 0.
+        self.compensated = model.pricing == "compensated" and "loss_income" not in replaced
+        #: The marks are from a family with a name, whose density is smooth above its first mark.
+        self.named_family = isinstance(model.family, str) and "jumps" not in replaced
+        self.prices_may_jump = "price_jump" in replaced
+        #: The industry may move prices.
+        self.scarce = coupled and "scarcity" in replaced
+        #: The coupling may depend on the hedge, or on the date other than through the means.
+        self.own_coupling = coupled and bool({"coupling", "_crowding"} & replaced)
 
     def drift(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> Array:
         """b. The whole drift, under compensated jumps, is this plus :meth:`net_income`."""
-        return _checked("drift", self.model.drift, x=x, y=y, u=u)
+        return checked("drift", self.model.drift, x=self._open(x), y=y, u=u)
 
-    def net_income(self, y: ArrayLike, u: ArrayLike) -> Array:
-        """The loss income less the mean loss. Like the loss, it is read at y + log P."""
+    def net_income(
+        self, y: ArrayLike, u: ArrayLike, factor: float = 1.0, mean_factor: float = 1.0
+    ) -> Array:
+        """The loss income less the mean loss, when nu is multiplied by ``factor``.
+
+        A fixed premium follows the ``mean_factor`` of the horizon. Like the loss, this is read at
+        y + log P.
+        """
         if self.compensated:
             return np.zeros(())
-        income = _checked("loss_income", self.model.loss_income, y=y, u=u)
-        return income - _checked("loss", lambda y, u: mean_loss(self.model, y, u), y=y, u=u)
+        income = checked("loss_income", self.model.loss_income, y=y, u=u)
+        loss = self.mean_loss(y, u) if factor else 0.0
+        return (mean_factor if self.model.pricing == "fixed" else factor) * income - factor * loss
+
+    def mean_loss(self, y: ArrayLike, u: ArrayLike) -> Array:
+        """The integral of the loss over nu."""
+        return checked("loss", lambda y, u: mean_loss(self.model, y, u), y=y, u=u)
 
     def volatility(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> Array:
         """sigma."""
-        return _checked("volatility", self.model.volatility, x=x, y=y, u=u)
+        return checked("volatility", self.model.volatility, x=self._open(x), y=y, u=u)
 
     def loss(self, y: ArrayLike, z: ArrayLike, u: ArrayLike) -> Array:
         """l, which is not negative."""
-        return np.maximum(_checked("loss", self.model.loss, least=-1e-12, y=y, z=z, u=u), 0.0)
+        losses = checked("loss", self.model.loss, least=-_ROUNDING, y=y, z=z, u=u)
+        return np.maximum(losses, 0.0)
 
     def price_jump(self, z: ArrayLike) -> Array:
-        """eta."""
-        return _checked("price_jump", self.model.price_jump, z=z)
+        """eta, at each mark."""
+        return expand(checked("price_jump", self.model.price_jump, z=z), z)
+
+    def arrival_factor(self, t: ArrayLike) -> Array:
+        """The factor on nu at each date. The method may be written for one date at a time."""
+
+        def factors(dates: Array) -> Array:
+            return elementwise(self.model.arrival_factor, dates)
+
+        return np.maximum(checked("arrival_factor", factors, least=-_ROUNDING, t=t), 0.0)
 
     def price_diffusion(self, small: Rule) -> tuple[float, float]:
         """The drift and the variance that the ``small`` marks of ``jumps.split`` add to Y."""
         z, rates = small
-        eta = self.price_jump(z) + 0 * z
+        eta = self.price_jump(z)
         drift, index = rates @ eta, self.jumps.head_index
         if z.size and eta[0] and index >= 0:
             # The first node has the variance of the marks below it, but too little of their mean.
-            power = np.log2(self.price_jump(2 * z[0]) / eta[0])
-            drift += rates[0] * eta[0] * (2 - power) / (power - index)
+            eta_power = np.log2(self.price_jump(2 * z[0]) / eta[0])
+            drift += rates[0] * eta[0] * (2 - eta_power) / (eta_power - index)
         return float(drift), float(rates @ eta**2)
 
     def running(
         self, t: float, x: ArrayLike, y: ArrayLike, u: ArrayLike, means: Means | None = None
     ) -> Array:
         """f + F at the one date t."""
-        cost = _checked("running_cost", self._running_cost(float(t)), x=x, y=y, u=u)
+        method = self._dated_cost(float(t)) if self.timed else self.model.running_cost
+        cost = checked("running_cost", method, x=self._open(x), y=y, u=u)
         return cost if means is None else cost + self.coupling(t, x, y, u, means)
 
     def coupling(self, t: float, x: ArrayLike, y: ArrayLike, u: ArrayLike, means: Means) -> Array:
         """F at the one date t."""
-        method: Any = self.model.coupling
-        return _checked("coupling", lambda *at: method(float(t), *at, means), x=x, y=y, u=u)
+
+        def method(x: Array, y: Array, u: Array) -> Any:
+            return self.model.coupling(float(t), x, y, u, means)
+
+        return checked("coupling", method, x=self._open(x), y=y, u=u)
 
     def terminal(self, x: ArrayLike, y: ArrayLike, means: Means | None = None) -> Array:
         """g + G."""
-        cost = _checked("terminal_cost", self.model.terminal_cost, x=x, y=y)
+        x = self._open(x)
+        cost = checked("terminal_cost", self.model.terminal_cost, x=x, y=y)
         if means is None:
             return cost
-        method: Any = self.model.terminal_coupling
-        return cost + _checked("terminal_coupling", lambda *at: method(*at, means), x=x, y=y)
+
+        def coupling(x: Array, y: Array) -> Any:
+            return self.model.terminal_coupling(x, y, means)
+
+        return cost + checked("terminal_coupling", coupling, x=x, y=y)
+
+    def cost_at_ruin(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """The cost of closure on landing at x; above the ruin level, that of closure at it."""
+        return checked("cost_at_ruin", self.model.cost_at_ruin, x=np.minimum(x, self.barrier), y=y)
 
     def aggregates(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> dict[str, Array]:
         """The quantities that the population averages, by name."""
-        state = _as_arrays({"x": x, "y": y, "u": u})
-        found = _call("aggregates", self.model.aggregates, state)
+        state = as_arrays({"x": self._open(x), "y": y, "u": u})
+        found = call("aggregates", self.model.aggregates, state)
         if not isinstance(found, Mapping):
             raise ValueError(f"aggregates must return a dict of arrays, not {found!r:.80}")
-        return {name: _valid(f"aggregates[{name!r}]", found[name], state) for name in found}
+        return {name: valid(f"aggregates[{name!r}]", found[name], state) for name in found}
 
     def log_scarcity(self, means: Means | None) -> float:
         """log P."""
         if means is None:
             return 0.0
-        price = _call("scarcity", lambda: self.model.scarcity(means), {})
+        price = call("scarcity", lambda: self.model.scarcity(means), {})
         if np.ndim(price) or not (isinstance(price, int | float | np.number | np.ndarray)):
             raise ValueError(f"scarcity must return one number, not {price!r}")
         if not 0 < price < math.inf:
             raise ValueError(f"scarcity must be positive and finite, but is {price} at {means}")
         return math.log(price)
 
+    @property
+    def middling_hedge(self) -> float:
+        """A hedge to stand for the optimum before that is known. The benchmark's is near it."""
+        return self.model.u_max / 3
+
     @cached_property
     def typical_means(self) -> dict[str, float] | None:
         """Means of a plausible size, at which to examine the coupling; None without one."""
         if not self.coupled:
             return None
-        model, step = self.model, np.array([-0.1, 0.0, 0.1])
-        x = np.append(model.x0, model.x_crit + step * self.unit)[:, None]
-        found = self.aggregates(x, model.y0 + step, model.u_max / 3)
+        model, nearby = self.model, np.array([-0.1, 0.0, 0.1])
+        x = np.append(model.x0, model.x_crit + nearby * self.unit)[:, None]
+        found = self.aggregates(x, model.y0 + nearby, self.middling_hedge)
         return {name: float(values.mean()) for name, values in found.items()}
 
-    @property
-    def unit(self) -> float:
-        """The size of surplus that matters: 1, unless the model is not in units of capital."""
-        return max(abs(self.model.x0), abs(self.model.x_crit)) or 1.0
+    @cached_property
+    def dated(self) -> bool:
+        """Whether f + F may depend on the date, other than through the means."""
+        if self.timed or not self.own_coupling:
+            return self.timed
+        try:  # the coupling always takes a date; it has no use for it if it accepts a mere object
+            coupling: Any = self.model.coupling
+            coupling(object(), *self.far_states, self.typical_means)
+        except Exception:
+            return True
+        return False
 
     @cached_property
-    def measured_growth(self) -> tuple[float, float]:
-        """The largest powers at which a cost grows as surplus falls, and as it rises."""
-        left, right = np.max([powers for _, powers in self._powers], axis=0)
-        return float(left), float(right)
+    def far_states(self) -> tuple[Array, ...]:
+        """The states at which growth is measured."""
+        return far_states(self.model.x_crit, self.model.theta, self.model.u_max, self.unit)
 
-    @property
+    @cached_property
+    def powers(self) -> dict[str, tuple[float, float]]:
+        """For each cost, the powers at which it grows to the left and to the right."""
+        means = self.typical_means
+        dates = np.linspace(0.0, self.model.horizon, 5 if self.dated else 1)
+        costs: dict[str, Callable[..., Any]] = {
+            "running_cost": lambda *at: [expand(self.running(t, *at), *at) for t in dates],
+            "terminal_cost": lambda x, y, u: self.terminal(x, y),
+        }
+        if self.closes:
+            costs["cost_at_ruin"] = lambda x, y, u: self.cost_at_ruin(x, y)
+        if means is not None:
+            costs["coupling"] = lambda x, y, u: [
+                expand(self.coupling(t, x, y, u, means), x, y, u) for t in dates
+            ]
+            costs["terminal_coupling"] = lambda x, y, u: self.terminal(x, y, means)
+            costs["aggregates"] = lambda *at: sum(map(np.abs, self.aggregates(*at).values()))
+        return {name: growth_powers(cost, *self.far_states) for name, cost in costs.items()}
+
+    @cached_property
     def growth(self) -> tuple[float, float]:
-        """:attr:`measured_growth`, unless the model claims more. 0 is a cost that levels off."""
-        left, right = self.measured_growth
-        return (max(left, self.model.growth) if "growth" in self.overrides else left), right
+        """The largest powers of any cost as surplus falls, and as it rises; 0 if all level off."""
+        left, right = np.max(list(self.powers.values()), axis=0)
+        claimed = self.model.growth if "growth" in self.replaced else 0.0
+        return float(max(left, claimed)), float(right)
+
+    @cached_property
+    def loss_power(self) -> float:
+        """The power at which the loss grows with the mark. It matters only under a power tail."""
+        if self.scaled_loss or math.isinf(self.jumps.tail_index):
+            return 1.0
+        z, (_, y, u) = FAR * self.unit, self.far_states
+        return power(expand(self.loss(y, z, u), z))
 
     @property
     def order(self) -> float:
@@ -145,222 +245,31 @@ class Equations:
         return max(self.growth[0], 1.0) * self.loss_power
 
     @cached_property
-    def loss_power(self) -> float:
-        """The power at which the loss grows with the mark. It matters only under a power tail."""
-        if "loss" not in self.overrides or math.isinf(self.jumps.tail_index):
-            return 1.0
-        z, (y, u) = _FAR * self.unit, self._prices_and_hedges
-        return _power(self.loss(y, z, u) + 0 * z)
-
-    @cached_property
     def marks(self) -> Rule:
-        """A coarse rule for nu, good for sizing a domain."""
+        """A coarse rule for nu, with bands half a unit of log z wide: good for sizing a domain."""
         return self.jumps.rule(0.5, self.order)
 
     @cached_property
     def price_jumps(self) -> Array:
         """eta at each of :attr:`marks`."""
-        z = self.marks[0]
-        return self.price_jump(z) + np.zeros_like(z)
-
-    def check(self) -> "Equations":
-        """Raise, naming the method and the state, unless the model can be solved."""
-        if self.overrides:
-            self._check_methods()
-        name, (power, _) = max(self._powers, key=lambda item: item[1][0])
-        if self.jumps.intensity and self.order >= self.jumps.tail_index - 1e-9:
-            model, far = self.model, self.model.x_crit - _FAR[0] * self.unit
-            if model.family == "pareto" and "jumps" not in self.overrides:
-                cause = f"tau_j = 0 with alpha = {model.alpha:g}"
-                remedy = f"set tau_j above 0, or alpha above {self.order:g}"
-            else:
-                cause, remedy = f"the family of {model}", "choose a lighter or truncated law"
-            raise ValueError(
-                f"the expected cost is infinite: at x = {far:.0e} {name} grows as the power "
-                f"{power:g} of the deficit, so that the loss needs the moment of order "
-                f"{self.order:g} of the marks, which {cause} does not have; {remedy}"
-            )
-        if not self.compensated and self.jumps.head_index >= 1:
-            raise ValueError(
-                "the mean loss is infinite, as family has so many small marks, so no loss_income "
-                "can match it; use pricing='compensated'"
-            )
-        if {"running_cost", "terminal_cost", "shortfall"} & self.overrides:
-            self._check_poles()
-        if "price_jump" in self.overrides:
-            self._check_price_jumps()
-        return self
-
-    def _check_methods(self) -> None:
-        """Call every method on axes of different lengths, and again at a single state."""
-        model, means = self.model, self.typical_means
-        x = model.x_crit + self.unit * np.array([-30, -3, -0.7, -0.1, 0, 0.4, 8])[:, None, None]
-        z = np.geomspace(self.jumps.edges[0], self.jumps.cutoff(0, 1e-9), 7)[:, None, None]
-        y, u = (axis[..., 0] for axis in self._prices_and_hedges)
-        calls: dict[str, Callable[..., Any]] = {
-            "retention": lambda x, y, z, u: _checked("retention", model.retention, u=u),
-            "hedging_cost": lambda x, y, z, u: _checked("hedging_cost", model.hedging_cost, u=u),
-            "shortfall": lambda x, y, z, u: _checked("shortfall", model.shortfall, x=x),
-            "surge": lambda x, y, z, u: _checked("surge", model.surge, y=y),
-            "drift": lambda x, y, z, u: self.drift(x, y, u),
-            "volatility": lambda x, y, z, u: self.volatility(x, y, u),
-            "loss": lambda x, y, z, u: self.loss(y, z, u),
-            "price_jump": lambda x, y, z, u: self.price_jump(z),
-            "running_cost": lambda x, y, z, u: self.running(model.horizon / 2, x, y, u),
-            "terminal_cost": lambda x, y, z, u: self.terminal(x, y),
-        }
-        if means is not None:
-            calls["coupling"] = lambda x, y, z, u: self.coupling(0.0, x, y, u, means)
-            calls["terminal_coupling"] = lambda x, y, z, u: self.terminal(x, y, means)
-            calls["aggregates"] = lambda x, y, z, u: sum(self.aggregates(x, y, u).values())
-            self.log_scarcity(means)
-        for name, call in calls.items():
-            together = np.broadcast_to(call(x, y, z, u), np.broadcast(x, y, u).shape)
-            for i, j, k in (1, 0, 1), (5, 2, 2):
-                alone = call(x[i : i + 1], y[j : j + 1], z[i : i + 1], u[k : k + 1])
-                if not np.allclose(together[i, j, k], alone, rtol=1e-6):
-                    raise ValueError(
-                        f"{name} must treat each state alone, but its value at x = {x.flat[i]:g}, "
-                        f"y = {y.flat[j]:g}, z = {z.flat[i]:g}, u = {u[k]:g} depends on the other "
-                        "states in the arrays; use np.maximum, not np.max, and keep the shape"
-                    )
-
-    def _check_poles(self) -> None:
-        """A cost that grows like 1 / distance towards some surplus has no mean."""
-        model, distances = self.model, self.unit * np.array([1e-5, 1e-6, -1e-5, -1e-6])
-        edges = model.x_crit + self.unit * np.sinh(np.linspace(-4.1, 3, 24))
-        costs: dict[str, Callable[[Array], Array]] = {
-            "running_cost": lambda x: self.running(model.horizon / 2, x, model.theta, 0.0) + 0 * x,
-            "terminal_cost": lambda x: self.terminal(x, model.theta) + 0 * x,
-        }
-        for name, cost in costs.items():
-            for x in bends(cost, edges, self.unit / 100):
-                near = cost(x + distances)
-                if (
-                    _power(near) > 0.99
-                    and abs(near).max() > 100 * abs(cost(x + 1e3 * distances)).max()
-                ):
-                    raise ValueError(
-                        f"the expected cost is infinite: {name} has a pole at x = {x:.4g}"
-                    )
-
-    def _check_price_jumps(self) -> None:
-        """Prices must keep a finite variance, and the moments that the cost needs."""
-        (z, rates), eta = self.marks, self.price_jumps
-        if not z.size:
-            return
-        if math.isinf(self.jumps.rate):
-            small = np.abs(self.price_jump(1 / _FAR[::-1]) + np.zeros(2))
-            if small.any() and _power(small) <= self.jumps.head_index:
-                raise ValueError(
-                    f"price_jump is {small[0]:g} at z = {1 / _FAR[1]:g}, and such marks are so "
-                    "many that prices would rise without bound; make it vanish faster at z = 0"
-                )
-        # A mark that comes once in a billion years must not carry a noticeable part of the cost.
-        stake = math.log(rates[-1]) + max(self.growth[0], 1.0) * eta[-1]
-        if self.jumps.atoms is None and rates[-1] < 1e-9 and stake > math.log(1e-2):
-            raise ValueError(
-                f"the expected cost is infinite: price_jump is {eta[-1]:g} at z = {z[-1]:g}, and "
-                "prices rise faster with the mark than such marks become rare; let it level off"
-            )
+        return self.price_jump(self.marks[0])
 
     @cached_property
-    def _prices_and_hedges(self) -> tuple[Array, Array]:
-        """A few states, indexed [y, u, 1]."""
-        y = self.model.theta + np.array([-0.5, 0.0, 0.5])
-        return y[:, None, None], self.model.u_max * np.array([0.0, 0.2, 0.5, 1.0])[:, None]
+    def _dated_cost(self) -> Callable[[float], Callable[..., Any]]:
+        return with_date(self.model.running_cost)
 
-    @cached_property
-    def _powers(self) -> list[tuple[str, list[float]]]:
-        """For each cost, the powers at which it grows to the left and to the right."""
-        model, means, (y, u) = self.model, self.typical_means, self._prices_and_hedges
-        x = model.x_crit + self.unit * np.concatenate([[0.0], -_FAR, _FAR])
-        dates = np.linspace(0.0, model.horizon, 5 if self.timed else 1)
-        try:
-            costs = [("running_cost", self.running(t, x, y, u)) for t in dates]
-            costs += [("terminal_cost", self.terminal(x, y))]
-            if means is not None:
-                costs += [("coupling", self.coupling(t, x, y, u, means)) for t in dates]
-                costs += [("terminal_coupling", self.terminal(x, y, means))]
-                costs += [("aggregates", values) for values in self.aggregates(x, y, u).values()]
-        except OverflowAt as error:
-            raise ValueError(
-                f"the expected cost is infinite, or cannot be computed: {error}. A cost may grow "
-                "like a power of surplus, not faster; write a soft kink with np.logaddexp"
-            ) from None
-        rises = ((name, (cost + 0 * x) - (cost + 0 * x)[..., :1]) for name, cost in costs)
-        return [(name, [_power(rise[..., 1:3]), _power(rise[..., 3:])]) for name, rise in rises]
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_dated_cost"}
 
-    def _running_cost(self, t: float) -> Callable[..., Any]:
-        """The running cost at t, wherever an override has put that parameter."""
-        method: Any = self.model.running_cost
-        if not self.timed:
-            return method
-        place = list(self._parameters).index("t")
-        if place >= 3 or self._parameters["t"].kind is inspect.Parameter.KEYWORD_ONLY:
-            return lambda *at: method(*at, t=t)
-        return lambda *at: method(*at[:place], t, *at[place:])
+    def _open(self, x: ArrayLike) -> ArrayLike:
+        return np.maximum(x, self.barrier) if self.closes else x
 
 
-class OverflowAt(ValueError):
-    """A method returned an infinite value."""
-
-
-def _power(pairs: Array) -> float:
-    """The fastest growth among pairs of values, on the last axis, at points a factor 10 apart."""
-    near, far = np.abs(pairs).reshape(-1, 2).T
-    return round(float(np.log10(far[near > 0] / near[near > 0] + 1e-300).max(initial=0.0)), 6)
-
-
-def _as_arrays(state: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    return {name: np.asarray(values, dtype=float) for name, values in state.items()}
-
-
-def _checked(
-    name: str, method: Callable[..., Any], least: float = -math.inf, **state: ArrayLike
-) -> Array:
-    arrays = _as_arrays(state)
-    return _valid(name, _call(name, method, arrays), arrays, least)
-
-
-def _call(name: str, method: Callable[..., Any], state: dict[str, Array]) -> Any:
-    views = [values.view() for values in state.values()]
-    for view in views:
-        view.flags.writeable = False  # ``x -= 1`` in a method must not move the engine's nodes
-    try:
-        with np.errstate(all="ignore"):
-            return method(*views)
-    except KeyError as error:
-        raise ValueError(
-            f"{name} reads {error}, which is not there; an override of aggregates keeps the "
-            "benchmark's means with super().aggregates(x, y, u) | {...}"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        if "positional argument" in str(error):
-            raise ValueError(f"{name} must take the arguments of Model.{name}: {error}") from error
-        shapes = ", ".join(f"{key} of shape {values.shape}" for key, values in state.items())
-        raise ValueError(
-            f"{name} must accept arrays that broadcast (use np.where in place of if), "
-            f"but with {shapes or 'the means'} it gave: {error}"
-        ) from error
-
-
-def _valid(name: str, result: Any, state: dict[str, Array], least: float = -math.inf) -> Array:
-    values, shape = np.asarray(result), np.broadcast(*state.values()).shape
-    if values.dtype.kind not in "fiub":
-        raise ValueError(f"{name} must return real numbers, not {result!r:.80}")
-    pairs = zip(values.shape[::-1], shape[::-1], strict=False)
-    if values.ndim > len(shape) or any(own not in (1, wanted) for own, wanted in pairs):
-        raise ValueError(
-            f"{name} returned the shape {values.shape}, which does not broadcast to the shape "
-            f"{shape} of its states ({', '.join(state)})"
-        )
-    values = values.astype(float, copy=False)
-    if values.size and not (least < values.min() and values.max() < math.inf):
-        wrong = np.broadcast_to(~((least < values) & (values < math.inf)), shape).argmax()
-        value, *point = (np.broadcast_to(a, shape).flat[wrong] for a in (values, *state.values()))
-        where = ", ".join(f"{key} = {at:g}" for key, at in zip(state, point, strict=True))
-        kind = OverflowAt if math.isinf(value) else ValueError
-        sign = "must not be negative, but " if -math.inf < value < 0 else ""
-        raise kind(f"{name} {sign}returned {value:g} at {where}")
-    return values
+def _replaced(model: Model) -> frozenset[str]:
+    """The methods that a parent, an assignment to the class or one to ``model`` has replaced."""
+    return frozenset(
+        name
+        for name, original in METHODS.items()
+        if getattr(type(model), name) is not original
+        or (inspect.isfunction(original) and name in vars(model))
+    )

@@ -9,26 +9,40 @@ Its mass, the arrival rate, is a little below ``lambda_j``, and is never renorma
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from .._support.arrays import Array, elementwise
-from .._support.quadrature import Rule, quarters, roughness
+from .._support.arrays import TINY, Array, elementwise
+from .._support.quadrature import Rule
+from .breaks import find_breaks
 from .jumps import JumpMeasure
 
 FAMILIES = ("pareto", "lognormal", "weibull")
 MATCHED_LEVELS = (0.95, 0.995)
 
+#: The chances at whose quantiles a law's panels end, so that they follow it into its tails.
 _TAIL_LEVELS = np.array([0.5, 0.25, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
 _FAR = 1e30  # marks this many times the median show whether the tail is a power law
+_NO_DENSITY = 1e-200  # a density below this is 0, whatever power of the mark multiplies it
 _MOST_ATOMS = 100_000
+#: Panels may misplace the first probability without refinement, and the second after it.
+_PLACED, _MISPLACED = 1e-10, 1e-5
 
 
-class TemperedPareto(JumpMeasure):
+class _Continuous(JumpMeasure):
+    """A measure with a density."""
+
+    def _largest(self, most: float) -> tuple[JumpMeasure, float]:
+        cut = self._mark_exceeded(most / self.intensity)
+        return Density(self.density, cut), cut
+
+
+class TemperedPareto(_Continuous):
     """The paper's measure: a power law of index ``alpha``, damped beyond ``1 / tau``."""
 
     def __init__(self, alpha: float, intensity: float, z_min: float, tau: float) -> None:
@@ -38,6 +52,7 @@ class TemperedPareto(JumpMeasure):
         marks = z_min * np.exp(np.minimum(depth / alpha, math.log(_FAR)))
         if tau:
             marks = np.minimum(marks, z_min + depth / tau)
+        # Tempering by exp(-80) leaves nothing of any moment that a cost could need.
         self.edges = _fill([z_min, *marks, z_min + 80 / tau if tau else z_min * _FAR])
 
     def _shape(self, z: Array) -> Array:
@@ -54,6 +69,7 @@ class TemperedPareto(JumpMeasure):
         """Pareto proposals, each accepted with probability exp(-tau (z - z_min))."""
         parts, missing = [np.empty(0)], size
         while missing > 0:
+            # A few more than should suffice, in batches that fit in memory and cannot overflow.
             count = min(int(1.05 * missing / self.acceptance) + 16, 1 << 22)
             log_ratio = np.minimum(rng.standard_exponential(count) / self.alpha, 600.0)
             z = self.z_min * np.exp(log_ratio)
@@ -62,7 +78,7 @@ class TemperedPareto(JumpMeasure):
         return np.concatenate(parts)[:size]
 
 
-class MarkLaw(JumpMeasure):
+class MarkLaw(_Continuous):
     """Marks from the frozen continuous :mod:`scipy.stats` distribution ``law``, at a given rate."""
 
     def __init__(self, law: Any, rate: float) -> None:
@@ -74,14 +90,14 @@ class MarkLaw(JumpMeasure):
             if math.isinf(high):
                 self.tail_index = _index(*law.logpdf(median * _FAR * np.array([0.1, 1.0])))
                 far = np.geomspace(marks.max(), max(median * _FAR, marks.max()), 100)
-                high = far[np.count_nonzero(self._shape(far[:-1]) > 1e-200)]
+                high = far[np.count_nonzero(self._shape(far[:-1]) > _NO_DENSITY)]
             # Marks below a billionth of the median are left out of the panels: they move nothing.
             self.edges = _fill(np.clip([*marks, high], max(low, 1e-9 * median), high))
             self._below = float(law.cdf(self.edges[0]))
-            if self._audit() > 1e-10:
-                self.edges, self.smooth = _refine(self._shape, self.edges), False
-                del self._nodes
-            if not (missed := self._audit()) <= 1e-5:
+            if self._misplaced().sum() > _PLACED:
+                self.smooth = False
+                self._resolve()
+            if not (missed := self._misplaced().sum()) <= _MISPLACED:
                 raise ValueError(
                     f"family has a density that misses its own distribution function by "
                     f"{missed:.1e}; if it has atoms or narrow spikes, give it as a table of events"
@@ -90,9 +106,23 @@ class MarkLaw(JumpMeasure):
     def _head(self, order: float) -> float:
         return self._below * self.edges[0] ** order
 
-    def _audit(self) -> float:
-        """The probability that the panels misplace, by the law's own distribution function."""
-        return float(np.abs(self._by_panel(0)[:-1] - np.diff(self.law.cdf(self.edges))).sum())
+    def _misplaced(self) -> Array:
+        """The probability that each panel gets wrong, by the law's own distribution function."""
+        return np.abs(self._by_panel(0)[:-1] - np.diff(self.law.cdf(self.edges)))
+
+    def _resolve(self) -> None:
+        """Refine the panels where the density is rough, or hides mass between their nodes."""
+        for _ in range(_MOST_ROUNDS):
+            self.edges = _refine(self._shape, self.edges)
+            del self._nodes
+            wrong = self._misplaced() > _MISPLACED / 100
+            if not 0 < wrong.sum() < 100:  # so many would be a wrong density, not a narrow one
+                return
+            logs = np.log(self.edges)
+            self.edges = np.union1d(
+                self.edges, np.exp(_quarters(logs[:-1][wrong], logs[1:][wrong])[0])
+            )
+        del self._nodes
 
     def _shape(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -105,18 +135,19 @@ class MarkLaw(JumpMeasure):
         return np.asarray(self.law.rvs(size=size, random_state=rng), dtype=float)
 
 
-class Density(JumpMeasure):
+class Density(_Continuous):
     """The measure with the density ``function``, on the marks larger than ``above``.
 
-    It is searched between 1e-10 and 1e12, and continues as a power of z beyond them.
+    It is searched between 1e-10 and 1e12, at marks less than a thousandth apart, and continues as
+    a power of z beyond them.
     """
 
     smooth = False
 
     def __init__(self, function: Callable[[Any], Any], above: float = 0.0) -> None:
         self._function, self._above = function, above
-        scan = np.geomspace(max(above, 1e-10), 1e12, 20_000)
-        found = np.flatnonzero(self._shape(scan) > 1e-200)
+        fine = np.geomspace(max(above, 1e-10), 1e12, 3 * 19_999 + 1)
+        found = np.flatnonzero(self._shape(fine) > _NO_DENSITY)
         if not found.size:
             raise ValueError("family must be a density that is positive somewhere on z > 0")
         with np.errstate(all="ignore"):
@@ -129,12 +160,20 @@ class Density(JumpMeasure):
                 f"family must have a finite second moment, but near 0 its density grows like "
                 f"z^-{1 + self.head_index:g}"
             )
-        scan = scan[max(found[0] - 1, 0) : found[-1] + 2]
-        self.edges = _refine(self._shape, np.append(scan[:-1:50], scan[-1]))
+        # Panels of 150 points, an eighth in log z, from just below the support to just above it.
+        support = fine[3 * max((found[0] - 1) // 3, 0) : 3 * (found[-1] // 3) + 4]
+        edges = np.append(support[:-1:150], support[-1])
+
+        def stake(logs: Array) -> Array:
+            return np.array([self._shape(np.exp(logs)) * np.exp(2 * logs)])
+
+        ends = math.log(support[0]), math.log(support[-1])
+        cuts = find_breaks(stake, ends, panels=edges.size, scan=max(support.size, 100)).all
+        self.edges = _refine(self._shape, np.union1d(edges, np.exp(cuts)))
 
     def _shape(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            density = np.where(z >= max(self._above, 1e-300), elementwise(self._function, z), 0.0)
+            density = np.where(z >= max(self._above, TINY), elementwise(self._function, z), 0.0)
         if (bad := ~(np.isfinite(density) & (density >= 0))).any():
             raise ValueError(
                 "family must be a finite, non-negative density, "
@@ -171,6 +210,12 @@ class Events(JumpMeasure):
         kept = (self._marks <= cuts[-1]) & (self._rates > 0)
         return self._marks[kept], self.intensity * self._rates[kept]
 
+    def _largest(self, most: float) -> tuple[JumpMeasure, float]:
+        assert self.atoms is not None
+        z, rates = self.atoms
+        cut = z[np.count_nonzero(np.cumsum(rates[::-1]) > most) - 1]
+        return Events(z, rates * (z > cut)), cut
+
     def _quantile(self, levels: Array) -> Array:
         below = np.cumsum(self._rates)
         return self._marks[np.searchsorted(below, levels * below[-1] * (1 - 1e-14))]
@@ -187,8 +232,16 @@ def jump_measure(
         return Events(family.losses, family.rates)
     if hasattr(family, "dist"):
         return _discrete(family, lambda_j) if hasattr(family, "pmf") else MarkLaw(family, lambda_j)
+    if hasattr(family, "icdf"):
+        return _newer_law(family, lambda_j)
     if callable(family):
         return Density(family)
+    return _named(family, alpha, lambda_j, z_min, tau_j)
+
+
+@lru_cache(maxsize=64)
+def _named(family: str, alpha: float, lambda_j: float, z_min: float, tau_j: float) -> JumpMeasure:
+    """These depend on numbers alone, so models can share them."""
     pareto = TemperedPareto(alpha, lambda_j, z_min, tau_j)
     if family == "pareto":
         return pareto
@@ -243,11 +296,12 @@ def as_family(family: Any) -> Any:
                 "family must be, as a table of events, a pair (losses, rates) or have the columns "
                 f"'loss' and 'rate', with equally many non-negative numbers, but: {error}"
             ) from None
-    if callable(family) and not hasattr(family, "rvs"):
+    if callable(family) and not (hasattr(family, "rvs") or hasattr(family, "icdf")):
         return family
     if hasattr(family, "xk") or type(family).__name__ == "rv_histogram":
         family = family()  # these have no parameters left to freeze
-    if not (hasattr(family, "dist") and hasattr(family, "support")):
+    is_law = hasattr(family, "dist") or hasattr(family, "icdf")  # SciPy's older or newer kind
+    if isinstance(family, type) or not (is_law and hasattr(family, "support")):
         raise ValueError(
             f"family must be one of {', '.join(map(repr, FAMILIES))}, a frozen scipy.stats law "
             "such as scipy.stats.gamma(2, scale=0.1), a function that gives the density of nu, "
@@ -262,6 +316,40 @@ def as_family(family: Any) -> Any:
     return family
 
 
+def carries_its_rates(family: Any) -> bool:
+    """Whether a stored ``family`` is a density or a table, and so has no use for ``lambda_j``."""
+    return isinstance(family, EventTable) or (callable(family) and not hasattr(family, "support"))
+
+
+def describe(value: Any) -> str:
+    """A field's value, such as a family, in a few characters."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    if hasattr(value, "dist"):
+        arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return getattr(value, "__name__", " ".join(repr(value).split()))
+
+
+class _OlderNames:
+    """One of SciPy's newer distributions, such as ``Mixture``, with the methods of a frozen law."""
+
+    def __init__(self, law: Any) -> None:
+        self._law, self.ppf, self.isf = law, law.icdf, law.iccdf
+        self.support, self.median = law.support, law.median
+        self.pdf, self.logpdf, self.cdf = law.pdf, law.logpdf, law.cdf
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        return self._law.sample(size, rng=random_state)
+
+
+def _newer_law(law: Any, rate: float) -> JumpMeasure:
+    if not (hasattr(law, "pmf") and law.pmf(law.median()) > 0):
+        return MarkLaw(_OlderNames(law), rate)
+    values = law.support()[0] + np.arange(_MOST_ATOMS, dtype=float)
+    return _atoms(values, law.pmf(values), float(law.mean()), rate)
+
+
 def _discrete(law: Any, rate: float) -> Events:
     """The atoms of a discrete law, found without testing a shifted mark for equality."""
     dist, keywords = law.dist, dict(law.kwds)
@@ -272,12 +360,16 @@ def _discrete(law: Any, rate: float) -> Events:
     else:
         values = dist.support(*shapes, **keywords)[0] + np.arange(_MOST_ATOMS)
         chances = dist.pmf(values, *shapes, **keywords)
-        if not chances[-1] * _MOST_ATOMS**4 <= 1e-9:
+        if not chances[-1] * _MOST_ATOMS**4 <= 1e-9:  # about the third moment of the rest
             raise ValueError(
                 f"family has mass beyond its first {_MOST_ATOMS:,} values; use a continuous law"
             )
-    marks = values + float(shift)
-    found, own = [chances.sum(), chances @ marks], [1.0, law.mean()]
+    return _atoms(values + float(shift), chances, law.mean(), rate)
+
+
+def _atoms(marks: Array, chances: Array, mean: float, rate: float) -> Events:
+    """A discrete law as a table, if its atoms give back the law's own mass and ``mean``."""
+    found, own = [chances.sum(), chances @ marks], [1.0, mean]
     if not np.allclose(found, own, rtol=1e-6, atol=0):
         raise ValueError(
             f"family has values with the mass {found[0]:.6g} and the mean {found[1]:.6g}, but its "
@@ -289,7 +381,7 @@ def _discrete(law: Any, rate: float) -> Events:
 def _index(near: float, far: float) -> float:
     """The a of a density like z^(-1 - a), from its logarithms at two marks a factor 10 apart."""
     index = round(float((near - far) / math.log(10) - 1), 9)
-    return index if index < 50 else math.inf
+    return index if index < 50 else math.inf  # no law that falls so fast is a power law
 
 
 def _fill(landmarks: ArrayLike) -> Array:
@@ -300,17 +392,33 @@ def _fill(landmarks: ArrayLike) -> Array:
     return np.exp(np.concatenate([*pieces, logs[-1:]]))
 
 
+# Nine Chebyshev points of a panel, a hair inside its ends, and the matrix that takes values there
+# to the last two Chebyshev coefficients. Those are small exactly if the function is smooth.
+_POINTS = chebyshev.chebpts2(9) * (1 - 1e-9)
+_TO_LAST_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POINTS, 8))[-2:].T
+_MOST_ROUNDS = 20  # of quartering, after which a panel is a few floats wide
+
+
 def _refine(density: Callable[[Array], Array], edges: Array) -> Array:
     """Quarter the panels until none could misplace 1e-11 of the mean mark."""
     logs = [np.log(edges)]
     low, high, total = logs[0][:-1], logs[0][1:], 0.0
-    for _ in range(20):
-        rough, size = roughness(lambda v: density(np.exp(v)) * np.exp(2 * v), low, high)
-        total = total or size @ (high - low)
+    for _ in range(_MOST_ROUNDS):
+        width = high - low
+        z = np.exp((low + high)[:, None] / 2 + width[:, None] / 2 * _POINTS)
+        stake = density(z.ravel()).reshape(z.shape) * z**2
+        rough, size = np.abs(stake @ _TO_LAST_COEFFICIENTS).sum(axis=1), stake.max(axis=1)
+        total = total or size @ width
         # Far in a tail the mean is no guide, so there a panel is held to its own size as well.
-        bad = (rough * (high - low) > 1e-11 * total) | (rough * (high - low) ** 2 > 1e-9 * size)
-        if not 0 < bad.sum() < 100_000:
+        bad = (rough * width > 1e-11 * total) | (rough * width**2 > 1e-9 * size)
+        if not 0 < bad.sum() < _MOST_ATOMS:
             break
-        low, high = quarters(low[bad], high[bad])
+        low, high = _quarters(low[bad], high[bad])
         logs.append(low)
     return np.exp(np.unique(np.concatenate(logs)))
+
+
+def _quarters(low: Array, high: Array) -> tuple[Array, Array]:
+    """The ends of the four equal parts of each panel."""
+    ends = low[:, None] + (high - low)[:, None] * np.linspace(0.0, 1.0, 5)
+    return ends[:, :-1].ravel(), ends[:, 1:].ravel()

@@ -1,7 +1,7 @@
 """The measure nu of catastrophe marks: its moments, and positive quadrature rules for it.
 
 A measure has either a density or, for a table of events, atoms. Its mass is the arrival rate, which
-may be infinite if the small marks have a finite variance. :mod:`catlib.families` has the measures.
+may be infinite if the small marks have a finite variance. :mod:`.families` has the measures.
 """
 
 import abc
@@ -16,6 +16,11 @@ from numpy.typing import ArrayLike
 from .._support.arrays import Array, scalar_or_array
 from .._support.errors import real, whole
 from .._support.quadrature import Rule, compress, log_gauss
+
+#: Orders of moments are measured, so two that are this close are taken as equal.
+_SAME_ORDER = 1e-9
+#: A Gauss rule with this many nodes integrates the density on a panel to rounding.
+_EXACT = 16
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -60,6 +65,14 @@ class JumpMeasure(abc.ABC):
     def _shape(self, z: Array) -> Array:
         """The density for an intensity of one."""
 
+    @abc.abstractmethod
+    def _largest(self, most: float) -> tuple["JumpMeasure", float]:
+        """The largest marks, which arrive at most ``most`` times a year, and where they begin."""
+
+    def has_moment(self, order: float) -> bool:
+        """Whether the large marks leave the moment of this order finite."""
+        return not self.intensity or order < self.tail_index - _SAME_ORDER
+
     @cached_property
     def rate(self) -> float:
         """The mass of the measure, in catastrophes per year; infinite for infinite activity."""
@@ -92,7 +105,7 @@ class JumpMeasure(abc.ABC):
         nodes, z_max = whole("nodes", nodes, at_least=1), real("z_max", z_max, above=0.0)
         if z_max <= (smallest := self.edges[0]):
             raise ValueError(f"z_max must be above the smallest mark {smallest:g}, not {z_max:g}")
-        fine_z, fine_w = self._pieces(np.array([0.0, z_max]), 16)
+        fine_z, fine_w = self._pieces(np.array([0.0, z_max]), _EXACT)
         if self.smooth:
             z, w = self._panels(nodes, z_max)
         elif fine_z.size <= nodes:
@@ -115,12 +128,13 @@ class JumpMeasure(abc.ABC):
         """
         if not self.intensity:
             return np.empty(0), np.empty(0)
-        if order not in self._surveys:
-            # Beyond ten million times the bulk of the marks, a cost is a pure power of the mark.
+        if order not in self._extents:
+            # The rule ends where the rest of the moment is rounding. Under a power tail that is too
+            # far, but beyond ten million times the bulk of the marks a cost is a pure power.
             bulk = max(self.cutoff(order, 0.9), self.cutoff(0, 0.01))
             top = min(self.cutoff(order, 1e-11), 1e7 * bulk)
-            self._surveys[order] = top, self._importance(order, top), self.moment(order, top)
-        top, importance, beyond = self._surveys[order]
+            self._extents[order] = top, self._importance(order, top), self.moment(order, top)
+        top, importance, beyond = self._extents[order]
         bands = _bands(math.ceil(importance[1][-1] / step), *importance)
         bands = np.union1d(bands, np.clip(cuts, 0.0, top))
         z, w = self._compressed(bands)
@@ -133,7 +147,7 @@ class JumpMeasure(abc.ABC):
         For a power tail that needs more than the last edge, it is that edge. Under infinite
         activity the moment is that of the largest marks, which arrive about once a year.
         """
-        if order >= self.tail_index - 1e-9:
+        if not self.has_moment(order):
             raise ValueError(f"the moment of order {order:g} is infinite, so no mark cuts it off")
         above = np.cumsum(self._by_panel(order)[::-1])[::-1]
         first = 0
@@ -149,15 +163,8 @@ class JumpMeasure(abc.ABC):
         """
         if self.rate <= most:
             return self, (np.empty(0), np.empty(0))
-        from .families import Density, Events
-
-        if self.atoms is None:
-            cut = self._mark_exceeded(most / self.intensity)
-            large: JumpMeasure = Density(self.density, cut)
-        else:
-            z, w = self.atoms
-            cut = z[np.count_nonzero(np.cumsum(w[::-1]) > most) - 1]
-            large = Events(z, w * (z > cut))
+        large, cut = self._largest(most)
+        # The small marks enter only through their variance, for which eight bands are plenty.
         return large, self._compressed(_bands(8, *self._importance(2.0, cut)))
 
     def _compressed(self, bands: Array) -> Rule:
@@ -167,27 +174,29 @@ class JumpMeasure(abc.ABC):
         return (np.append(self.edges[0], z), np.append(head, w)) if head else (z, w)
 
     @cached_property
-    def _surveys(self) -> dict[float, tuple[float, tuple[Array, Array], float]]:
+    def _extents(self) -> dict[float, tuple[float, tuple[Array, Array], float]]:
         """For each order, what :meth:`rule` needs at any step."""
         return {}
 
     @cached_property
     def _nodes(self) -> Rule:
-        """Sixteen nodes on each panel, and the logarithms of their rates at intensity one."""
-        z, w = log_gauss(self.edges, 16)
+        """Gauss nodes on each panel, and the logarithms of their rates at intensity one."""
+        z, w = log_gauss(self.edges, _EXACT)
         with np.errstate(divide="ignore"):
             return z, np.log(w * self._shape(z))
 
     def _by_panel(self, order: float) -> Array:
         """This moment, at intensity one, on each panel and then beyond the last."""
         z, log_rates = self._nodes
-        inside = np.exp(log_rates + order * np.log(z)).reshape(-1, 16).sum(axis=1)
+        inside = np.exp(log_rates + order * np.log(z)).reshape(-1, _EXACT).sum(axis=1)
         return np.append(inside, self._power_law(order, self.edges[-1], self.tail_index - order))
 
     def _power_law(self, order: float, edge: float, decay: float) -> float:
         """The moment beyond ``edge``, if from there on it falls by ``decay`` per unit of log z."""
-        if decay <= 1e-9 or math.isinf(decay):
-            return math.inf if decay <= 1e-9 else 0.0
+        if decay <= _SAME_ORDER:
+            return math.inf
+        if math.isinf(decay):
+            return 0.0
         height = float(self._shape(np.array([edge]))[0])
         return height and math.exp(math.log(height) + (order + 1) * math.log(edge)) / decay
 
@@ -201,7 +210,7 @@ class JumpMeasure(abc.ABC):
         if above >= self.edges[-1]:
             return self._power_law(order, above, self.tail_index - order)
         first = np.searchsorted(self.edges, above)
-        z, w = log_gauss(np.array([above, self.edges[first]]), 16)
+        z, w = log_gauss(np.array([above, self.edges[first]]), _EXACT)
         return float(self._by_panel(order)[first:].sum() + (w * self._shape(z)) @ z**order)
 
     def _mark_exceeded(self, rate: float) -> float:

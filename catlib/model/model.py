@@ -10,31 +10,38 @@ where the equations are stated: every engine learns them from the methods of :cl
 """
 
 import dataclasses
-import difflib
-import inspect
 import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, elementwise
+from .._support.arrays import Array, elementwise, expand
 from .._support.errors import real
-from .families import as_family, jump_measure
+from .._support.quadrature import Rule, normal_rule
+from . import subclassing
+from .breaks import find_breaks
+from .calls import checked, with_date
+from .families import as_family, carries_its_rates, describe, jump_measure
+from .growth import far_states, growth_powers
 from .jumps import JumpMeasure
 
 #: The population mean of each of ``Model.aggregates``, at one date.
 Means = Mapping[str, float]
 
+# What each field may be. One that is in none of these lists is a number of at least 0.
 _POSITIVE = ("horizon", "kappa", "alpha", "z_min", "chi")
 _EXPONENTS = ("m", "q")
-_SIGNED = ("x0", "y0", "theta", "r", "premium", "x_crit")
+_SIGNED = ("x0", "y0", "theta", "r", "premium", "x_crit", "ruin_level")
 _NOT_NUMBERS = ("family", "h", "pricing")
 _PARETO = ("alpha", "lambda_j", "z_min", "tau_j")
+
+_ROUNDING = 1e-12
+#: The width in log z of the bands on which a loss is averaged. It is exact for a smooth loss, and
+#: right to about 1e-5 for one with a kink that moves with the price.
+_BAND = 0.03
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -65,8 +72,9 @@ class Model:
         Tail index, intensity, smallest mark and tempering of the tempered Pareto measure.
     family
         ``"pareto"``; ``"lognormal"`` or ``"weibull"``, with the arrival rate and the 95% and
-        99.5% quantiles of that Pareto measure; a frozen ``scipy.stats`` law of non-negative
-        marks, which arrive at rate ``lambda_j``; a function, the density of nu itself on z > 0,
+        99.5% quantiles of that Pareto measure; a ``scipy.stats`` law of non-negative marks,
+        frozen or of the newer kind such as ``Mixture``, which arrive at rate ``lambda_j``;
+        a function, the density of nu itself on z > 0,
         whose mass may be infinite; or a table of events, as a pair ``(losses, rates)`` or a
         DataFrame or dict with the columns ``"loss"`` and ``"rate"`` (per year). The last two carry
         their own rates, so the four fields above must be left alone.
@@ -93,6 +101,9 @@ class Model:
         Only an equilibrium uses them.
     terminal_gamma_d, terminal_gamma_s
         Weights of a coupling of the same form at the horizon.
+    ruin_level
+        The firm is closed when surplus first falls to this level or below. It then pays
+        :meth:`cost_at_ruin`, and nothing more. With None it trades on in deficit, as in the paper.
     """
 
     horizon: float = 5.0
@@ -128,43 +139,36 @@ class Model:
     gamma_s: float = 0.5
     terminal_gamma_d: float = 0.0
     terminal_gamma_s: float = 0.0
+    ruin_level: float | None = None
 
     def __init_subclass__(cls) -> None:
-        """Make the subclass a frozen dataclass, in a way that lets its author do so again."""
-        own, annotations = dict(vars(cls)), inspect.get_annotations(cls)
-        _check_names(cls.__name__, own, annotations)
-        changed = {name: Any for name in cls.__dataclass_fields__ if name in own}
-        cls.__annotations__ = changed | annotations  # ``kappa = 2`` is a new default, too
-        dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq="__eq__" not in own)(cls)
-        del cls.__setattr__, cls.__delattr__
-        for name, value in own.items():
-            if isinstance(value, dataclasses.Field):
-                setattr(cls, name, value)
+        subclassing.prepare(cls, Model, METHODS)
 
     def __post_init__(self) -> None:
-        for name in FIELDS:
-            if name in _NOT_NUMBERS:
-                continue
-            above = 0.0 if name in _POSITIVE else None
-            floor = None if name in _POSITIVE + _SIGNED else 1.0 if name in _EXPONENTS else 0.0
-            number = real(name, getattr(self, name), above=above, at_least=floor)
-            object.__setattr__(self, name, number)
+        self._check_numbers()
         if self.pricing not in ("compensated", "fixed"):
             raise ValueError(f"pricing must be 'compensated' or 'fixed', not {self.pricing!r}")
-        for field in dataclasses.fields(self)[len(FIELDS) :]:
-            value = getattr(self, field.name)
-            if field.type in (float, "float") and value is not None and not _is_number(value):
-                raise ValueError(f"{field.name} must be a number, not {value!r}")
         object.__setattr__(self, "family", as_family(self.family))
-        if not (isinstance(self.family, str) or hasattr(self.family, "dist")):
-            for name in _PARETO:
-                if getattr(self, name) != getattr(Model, name):
-                    raise ValueError(
-                        f"{name} has no effect when family is a density or a table of events, "
-                        "which carries its own rates; change those, and leave it at its default"
-                    )
+        for name in _PARETO if carries_its_rates(self.family) else ():
+            if getattr(self, name) != getattr(Model, name):
+                raise ValueError(
+                    f"{name} has no effect when family is a density or a table of events, "
+                    "which carries its own rates; change those, and leave it at its default"
+                )
         if self.h is not None:
             self._check_h()
+
+    def _check_numbers(self) -> None:
+        for field in dataclasses.fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if name in _NOT_NUMBERS or (name == "ruin_level" and value is None):
+                continue
+            if name in FIELDS:
+                above = 0.0 if name in _POSITIVE else None
+                least = None if name in _POSITIVE + _SIGNED else 1.0 if name in _EXPONENTS else 0.0
+                object.__setattr__(self, name, real(name, value, above=above, at_least=least))
+            elif field.type in (float, "float") and value is not None and not _is_number(value):
+                raise ValueError(f"{name} must be a number, not {value!r}")
 
     def _check_h(self) -> None:
         if not callable(self.h):
@@ -172,26 +176,37 @@ class Model:
         u = np.linspace(0.0, self.u_max, 257)
         with np.errstate(all="ignore"):
             share = self.retention(u)
-        outside = ~((share >= -1e-12) & (share <= 1 + 1e-12))
+        outside = ~((share >= -_ROUNDING) & (share <= 1 + _ROUNDING))
         if outside.any():
             i = outside.argmax()
             raise ValueError(f"h must lie in [0, 1] up to u_max, but h({u[i]:g}) = {share[i]:g}")
-        rising = np.diff(share) > 1e-12
+        rising = np.diff(share) > _ROUNDING
         if rising.any():
             raise ValueError(f"h must not increase, but it does at u = {u[rising.argmax()]:g}")
 
     def __repr__(self) -> str:
         fields: list[tuple[str, Any, Any]] = [
-            (field.name, getattr(self, field.name), field.default)
+            (field.name, getattr(self, field.name), getattr(type(self), field.name, None))
             for field in dataclasses.fields(self)
         ]
-        shown = (f"{name}={_short(v)}" for name, v, usual in fields if not np.array_equal(v, usual))
+        shown = (
+            f"{name}={describe(v)}" for name, v, usual in fields if not np.array_equal(v, usual)
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, checked like a new model."""
-        check_field_names(changes, self)
+        subclassing.check_field_names(changes, self)
         return dataclasses.replace(self, **changes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fields, and none of what was computed from them."""
+        return subclassing.uncached(type(self), vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle may hold caches, which are dropped, or lack a field, which defaults."""
+        vars(self).update(subclassing.defaults(type(self)))
+        vars(self).update(subclassing.uncached(type(self), state))
 
     @cached_property
     def jumps(self) -> JumpMeasure:
@@ -224,6 +239,14 @@ class Model:
         weak = self.terminal_omega * self.shortfall(x) ** 2
         return weak + self.terminal_zeta * self.surge(y) ** 2
 
+    def cost_at_ruin(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """What closure costs, at the surplus x on which the firm lands and the log price then."""
+        return self.terminal_cost(x, y)
+
+    def arrival_factor(self, t: ArrayLike) -> Any:
+        """The factor on nu at the date t, for seasons or trends. It may be 0, and may jump."""
+        return 1.0
+
     def aggregates(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> dict[str, Any]:
         """The quantities whose population means an equilibrium tracks, by name."""
         return {"weak": self.shortfall(x), "surge": self.surge(y)}
@@ -241,6 +264,7 @@ class Model:
         return 1.0
 
     def _crowding(self, weak: float, surge: float, x: ArrayLike, y: ArrayLike, means: Means) -> Any:
+        # A mean whose weight is 0 is not read, so that a subclass need not keep it.
         in_x = weak and weak * means["weak"] * self.shortfall(x)
         return in_x + (surge and surge * means["surge"] * self.surge(y))
 
@@ -252,7 +276,9 @@ class Model:
     def loss_income(self, y: ArrayLike, u: ArrayLike, mean_mark: float | None = None) -> Array:
         """Income per year set against catastrophe losses, on top of :meth:`drift`.
 
-        ``mean_mark`` stands in for the first moment of nu, for a scheme that has its own.
+        ``mean_mark`` stands in for the first moment of nu, for a scheme that has its own. The
+        engines multiply the income by :meth:`arrival_factor` or, under fixed pricing, by that
+        factor's mean over the horizon.
         """
         if self.pricing == "fixed":
             income = np.full(np.broadcast(np.asarray(y), u).shape, self._long_run_loss)
@@ -265,14 +291,26 @@ class Model:
     def _long_run_loss(self) -> float:
         """The mean loss without a hedge, if Y is normal with its long-run mean and variance."""
         z, rates = self._marks
-        eta = self.price_jump(z) + np.zeros_like(z)
+        eta = expand(self.price_jump(z), z)
+        mean = self.theta + rates @ eta / self.kappa
         sd = math.sqrt((self.sigma_i**2 + rates @ eta**2) / (2 * self.kappa))
-        v, w = hermegauss(24)
-        return w @ mean_loss(self, self.theta + rates @ eta / self.kappa + sd * v, 0.0) / w.sum()
+        scores, weights = normal_rule(24)
+        return float(weights @ expand(mean_loss(self, mean + sd * scores, 0.0), scores))
 
     @cached_property
-    def _marks(self) -> tuple[Array, Array]:
-        return self.jumps.rule(0.03, 1.0 if self.jumps.tail_index > 1 + 1e-9 else 0.0)
+    def _marks(self) -> Rule:
+        """A fine rule for nu, cut at the marks where the unhedged loss breaks."""
+        order = 1.0 if self.jumps.has_moment(1.0) else 0.0
+        z = self.jumps.rule(_BAND, order)[0]
+        if not z.size or self.jumps.atoms is not None:
+            return self.jumps.rule(_BAND, order)
+
+        def profile(logs: Array) -> Array:
+            loss = checked("loss", self.loss, y=self.theta, z=np.exp(logs), u=0.0)
+            return np.array([expand(loss, logs)])
+
+        cuts = find_breaks(profile, (math.log(z[0]), math.log(z[-1]))).all
+        return self.jumps.rule(_BAND, order, np.exp(cuts))
 
     def shortfall(self, x: ArrayLike) -> Array:
         """psi_S(x) = (x_crit - x)_+."""
@@ -289,74 +327,38 @@ class Model:
     @cached_property
     def growth(self) -> float:
         """The power at which the cost grows as surplus falls, and at least 1. It is measured."""
-        from .equations import Equations
-
-        return max(Equations(self).measured_growth[0], 1.0)
-
-
-def _frozen(model: Model, name: str, value: Any) -> None:
-    """What ``frozen=True`` does for the fields of ``Model``, extended to those of a subclass."""
-    if type(model) is Model or name in model.__dataclass_fields__:
-        raise dataclasses.FrozenInstanceError(f"cannot assign to {name!r}; use replace({name}=...)")
-    object.__setattr__(model, name, value)
+        running = with_date(self.running_cost)
+        costs: list[Callable[..., Array]] = [
+            lambda x, y, u: checked("running_cost", running(0.0), x=x, y=y, u=u),
+            lambda x, y, u: checked("terminal_cost", self.terminal_cost, x=x, y=y),
+        ]
+        states = far_states(self.x_crit, self.theta, self.u_max, unit_of_surplus(self))
+        return max(1.0, *(growth_powers(cost, *states)[0] for cost in costs))
 
 
-Model.__setattr__ = _frozen  # type: ignore[assignment, method-assign]
 FIELDS = tuple(field.name for field in dataclasses.fields(Model))
-_METHODS = {n: v for n, v in vars(Model).items() if not n.startswith("_") and n not in FIELDS}
-
-
-def _check_names(owner: str, members: Mapping[str, Any], fields: Iterable[str]) -> None:
-    """A field must not hide a method, and a method that nearly has a known name is suspect."""
-    for name in set(fields) & set(_METHODS):
-        raise ValueError(f"{owner}.{name} would hide Model.{name}; give the field another name")
-    for name, member in members.items():
-        if inspect.isfunction(member) and name not in _METHODS and not name.startswith("_"):
-            for meant in set(difflib.get_close_matches(name, _METHODS, 1, 0.88)) - set(members):
-                message = f"{owner}.{name} overrides nothing; did you mean {meant}?"
-                warnings.warn(message, stacklevel=3)
-
-
-def overrides(model: Model) -> set[str]:
-    """The names of the public methods in which ``model`` departs from the benchmark."""
-    return {name for name, own in _METHODS.items() if getattr(type(model), name) is not own}
+#: The methods as this file defines them, to tell which ones a model has replaced.
+METHODS = {
+    name: member
+    for name, member in vars(Model).items()
+    if (callable(member) or isinstance(member, cached_property)) and not name.startswith("__")
+}
+subclassing.open_up(Model)
 
 
 def mean_loss(model: Model, y: ArrayLike, u: ArrayLike) -> Array:
     """The compensator: the integral of ``model.loss`` over nu."""
-    if "loss" not in overrides(model):
+    if getattr(model.loss, "__func__", None) is METHODS["loss"]:  # a multiple of the mark
         return model.jumps.moment(1) * model.loss(y, 1.0, u)
     z, rates = model._marks
     y, u = np.asarray(y, dtype=float)[..., None], np.asarray(u, dtype=float)[..., None]
-    return np.broadcast_to(model.loss(y, z, u), np.broadcast(y, z, u).shape) @ rates
+    return expand(model.loss(y, z, u), y, z, u) @ rates
 
 
-def check_field_names(names: Iterable[Any], model: Model | type[Model] = Model) -> None:
-    """Raise if one of ``names`` is not a field of ``model``."""
-    fields = [field.name for field in dataclasses.fields(model)]
-    for name in names:
-        if name not in fields:
-            close = difflib.get_close_matches(str(name), fields, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(fields)}"
-            owner = model if isinstance(model, type) else type(model)
-            raise ValueError(f"{owner.__name__} has no field {name!r}; {hint}")
-
-
-def check_solvable(model: Model) -> None:
-    """Raise unless ``model`` is a :class:`Model` with sound methods and a finite expected cost."""
-    from .equations import Equations
-
-    Equations(model).check()
+def unit_of_surplus(model: Model) -> float:
+    """The size of surplus that matters: 1, unless the model is not in units of capital."""
+    return max(abs(model.x0), abs(model.x_crit)) or 1.0
 
 
 def _is_number(value: Any) -> bool:
     return np.asarray(value).dtype.kind in "fiu" and not np.isnan(value).any()
-
-
-def _short(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:g}"
-    if hasattr(value, "dist"):
-        arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
-        return f"{value.dist.name}({', '.join(arguments)})"
-    return getattr(value, "__name__", repr(value))

@@ -17,11 +17,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from .._support.arrays import Array, Interval, within
+from .._support.arrays import Array, within
 from .._support.errors import whole
 from .._support.quadrature import gauss
 from .equations import Equations
 from .model import Model
+
+#: A normal density is below 1e-17 beyond the first score, and below any float beyond the second.
+_SCORES, _UNDERFLOW = 9.0, 40.0
 
 
 def mean(model: Model, y: ArrayLike, s: ArrayLike) -> Array:
@@ -35,26 +38,6 @@ def sd(model: Model, s: ArrayLike, initial_sd: float = 0.0) -> Array:
     rate = 2 * model.kappa * np.asarray(s, dtype=float)
     gained = -(model.sigma_i**2) * np.expm1(-rate) / (2 * model.kappa)
     return np.sqrt(gained + initial_sd**2 * np.exp(-rate))
-
-
-def reach(equations: Equations, scores: float, least: float = 0.0) -> Interval:
-    """Where Y stays, but for chances like that of ``scores`` standard deviations of a normal.
-
-    The range extends at least ``least`` beyond ``y0`` and ``theta``. A price jump adds its own
-    size on top of the mean and the spread that earlier ones have left behind.
-    """
-    model, rates, eta = equations.model, equations.marks[1], equations.price_jumps
-    spread = scores * max(float(sd(model, model.horizon, model.y0_sd)), model.y0_sd)
-    memory = -math.expm1(-model.kappa * model.horizon) / model.kappa
-    ends = []
-    for sign, start in (-1, min(model.theta, model.y0)), (1, max(model.theta, model.y0)):
-        size = np.maximum(sign * eta, 0.0)
-        falling = np.argsort(-size)
-        seen = np.cumsum(rates[falling]) * model.horizon > ndtr(-scores)
-        earlier = math.hypot(spread, scores * math.sqrt(rates @ size**2 * memory / 2))
-        jumped = size[falling][seen].max(initial=0.0) + rates @ size * memory
-        ends.append(float(start + sign * max(least, earlier + jumped)))
-    return ends[0], ends[1]
 
 
 def sample_paths(model: Model, times: ArrayLike, paths: int, rng: np.random.Generator) -> Array:
@@ -75,7 +58,7 @@ def sample_paths(model: Model, times: ArrayLike, paths: int, rng: np.random.Gene
 def partial_moment(model: Model, centre: ArrayLike, spread: ArrayLike, power: float) -> Array:
     """E (e^Y - e^theta)_+^power for a normal Y with mean ``centre`` and deviation ``spread``."""
     mu = np.asarray(centre, dtype=float) - model.theta
-    s = np.maximum(np.asarray(spread, dtype=float), 1e-12)
+    s = np.maximum(np.asarray(spread, dtype=float), 1e-12)  # a certain Y is the limit
     if power in (1, 2):  # the binomial sum cancels badly at higher powers
         n = int(power)
         total = sum(
@@ -85,8 +68,9 @@ def partial_moment(model: Model, centre: ArrayLike, spread: ArrayLike, power: fl
         )  # fmt: skip
     else:  # Gauss in the square root of the distance from the kink
         (v, w), mu, s = gauss(np.array([0.0, 1.0]), 64), mu[..., None], s[..., None]
-        low = np.clip(-mu / s, -9.0, 40.0)
-        width = np.maximum(low, 0.0) + power * s + 9.0 - low
+        # The integrand peaks near the score power * s, and is gone _SCORES beyond that.
+        low = np.clip(-mu / s, -_SCORES, _UNDERFLOW)
+        width = np.maximum(low, 0.0) + power * s + _SCORES - low
         xi = low + width * v**2
         payoff = np.maximum(np.expm1(mu + s * xi), 0.0) ** power
         total = (payoff * np.exp(-(xi**2) / 2) * 2 * width * v) @ w / math.sqrt(2 * math.pi)
@@ -124,6 +108,7 @@ def surge_value(
     """
     crowd = partial(surge_moment, model) if coupled is True else coupled or None
     y, t = np.broadcast_arrays(np.asarray(y, dtype=float), within("t", t, (0.0, model.horizon)))
+    # Each distinct pair is integrated once, in blocks that keep the work arrays small.
     pairs, inverse = np.unique(y.ravel() + 1j * t.ravel(), return_inverse=True)
     blocks = np.array_split(pairs, 1 + pairs.size // 512)
     values = [_surge_value(model, block.real, block.imag, crowd) for block in blocks]

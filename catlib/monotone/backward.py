@@ -15,17 +15,22 @@ from scipy.sparse.linalg import SuperLU, splu
 from .._support.arrays import Array
 from .._support.errors import ConvergenceError
 from .._support.progress import progress
+from ..common.meanfield import Flow
 from ..model import Means
-from .chain import Chain, Flow, Sweep, Unsuited, means_at
+from .chain import Chain, Sweep, Unsuited, means_at
 
 MOST_CORRECTIONS = 100_000
+#: Shares of the residual that is allowed, which together stay below it: the gain for which a
+#: control is changed, the gain that may be left, the error of lagged jump terms, and that of an
+#: evaluation.
+_STRICT_GAIN, _GAIN_LEFT, _LAG_LEFT, _EVALUATION_LEFT = 0.01, 1 / 4, 1 / 8, 1 / 2
 
 
 def backward(chain: Chain, flow: Flow | None = None, policy: np.ndarray | None = None) -> Sweep:
     """Solve against the means at each date, if given. A ``policy`` is evaluated, not improved."""
     nt, optimise = chain.grid.nt, policy is None
     values = np.empty((nt + 1, *chain.shape))
-    values[nt] = chain.equations.terminal(*chain.nodes[:2], means_at(flow, nt))
+    values[nt] = chain.terminal(means_at(flow, nt))
     policy = hedges = np.zeros(values.shape, np.int16) if policy is None else policy
     if chain.accelerator:
         with suppress(Unsuited):  # a coupling may come to depend on u at a later date
@@ -61,7 +66,7 @@ class _Howard:
     def begin(self, n: int, later: Array, means: Means | None) -> None:
         """Turn to date n, given the value at the next one."""
         chain, self._n, self._later = self._chain, n, later
-        self._rates, self._cost = chain.rates(means), chain.cost(n, means)
+        self._rates, self._cost = chain.rates(n, means), chain.cost(n, means)
         self._largest = np.abs(later).max() + chain.dt * np.abs(self._cost).max() + 1e-12
 
     def solve(self, v: Array, policy: np.ndarray) -> tuple[Array, np.ndarray, Array]:
@@ -72,14 +77,17 @@ class _Howard:
         for _ in range(MOST_CORRECTIONS):
             hamiltonian, limit = self._hamiltonian(v, landed), self._limit(v)
             gain = chain.dt * (chain.chosen(hamiltonian, policy) - hamiltonian.min(axis=0)) / limit
-            better, policy = gain > 0.01, policy.copy()  # only a strict gain counts, or ties cycle
+            better, policy = gain > _STRICT_GAIN, policy.copy()  # or ties would cycle
             policy[better] = hamiltonian[:, better].argmin(axis=0)
-            if seen is not None and gain.max() <= 0.25:
+            if seen is not None and gain.max() <= _GAIN_LEFT:
                 self._landed = [known[-1], landed]
                 return v, policy, hamiltonian
             v = self.evaluate(v, policy)
             # The last jump terms still serve if the value has moved too little to matter.
-            if seen is None or (chain.dt * chain.arrivals * np.abs(v - seen) > limit / 8).any():
+            if (
+                seen is None
+                or (chain.dt * self._rates.arrivals * np.abs(v - seen) > _LAG_LEFT * limit).any()
+            ):
                 landed, seen = self._after_jump(v), v
         raise unconverged(chain, self._n, float((gain * limit).max()))
 
@@ -92,11 +100,12 @@ class _Howard:
         chain, dt = self._chain, self._chain.dt
         local, jumps = chain.parts(self._rates, policy)
         known = (self._later + dt * chain.chosen(self._cost, policy)).ravel()
-        lag, last, fresh, v = 1 - 1 / (1 + dt * chain.arrivals), np.inf, False, v.ravel()
+        lag, last, fresh, v = 1 - 1 / (1 + dt * self._rates.arrivals), np.inf, False, v.ravel()
         for _ in range(MOST_CORRECTIONS):
             residual = known - self._keep * v + dt * (local @ v + jumps @ v)
-            if (size := np.abs(residual / self._limit(v)).max()) <= 0.5:
+            if (size := np.abs(residual / self._limit(v)).max()) <= _EVALUATION_LEFT:
                 return v.reshape(chain.shape)
+            # Old factors must achieve nine tenths of the fall that new ones would.
             if self._factors is None or (not fresh and size > (0.1 + 0.9 * lag) * last):
                 matrix = self._keep * sparse.eye_array(v.size) - dt * local
                 self._factors, fresh = splu(matrix.tocsc(), "MMD_AT_PLUS_A"), True
@@ -108,15 +117,17 @@ class _Howard:
         return 1e-10 * np.minimum(self._largest, 10 + 10 * np.abs(v))
 
     def _after_jump(self, v: Array) -> Array:
-        first, *others = (level.after(weight * v) for weight, level in self._rates.jumps)
+        first, *others = (on.after(weight * v) for weight, on in self._rates.jumps)
         return sum(others, first)
 
     def _hamiltonian(self, v: Array, landed: Array) -> Array:
         """L^u V + f^u for every control, without the terms that are the same for all."""
         rise = np.diff(v, prepend=v[:, :1], append=v[:, -1:])
-        return (
+        hamiltonian = (
             self._rates.east * rise[:, 1:] - self._rates.west * rise[:, :-1] + self._cost + landed
         )
+        hamiltonian[..., ~self._chain.open] = 0.0  # a closed firm has no choice to make
+        return hamiltonian
 
 
 def unconverged(chain: Chain, n: int, residual: float) -> ConvergenceError:

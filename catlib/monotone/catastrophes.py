@@ -14,23 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._support.arrays import Array
+from .._support.arrays import Array, cells, expand
 from .._support.memory import require_memory
 from .._support.quadrature import Rule
 from ..model.equations import Equations
+from ..model.survey import Survey
 from .grid import Grid
-
-
-def share(nodes: Array, points: Array) -> tuple[np.ndarray, Array]:
-    """The cell of each point, and the share of it that goes to the upper node of that cell."""
-    position = np.interp(points, nodes, np.arange(nodes.size))
-    cell = np.minimum(position.astype(np.intp), nodes.size - 2)
-    return cell, position - cell
 
 
 def landings(nodes: Array, points: Array, rates: Array | float) -> Array:
     """The rate of landing on each node, for each row of ``points`` reached at ``rates``."""
-    cell, upper = share(nodes, points)
+    cell, upper = cells(nodes, points)
     size = len(points) * nodes.size
     cell = (cell + np.arange(0, size, nodes.size)[:, None]).ravel()
     total = np.zeros(size)
@@ -65,29 +59,32 @@ def marks(equations: Equations, grid: Grid) -> Marks:
     return Marks((rule.nodes, rule.weights), small, float(kept))
 
 
-class Level:
+class Catastrophes:
     """The catastrophes at one level of price, log P.
 
     Attributes
     ----------
     income, variance
-        What they add to the drift and to the variance of X, indexed [u, y, 1].
+        What they add to the drift and to the variance of X at an arrival factor of 1, indexed
+        [u, y, 1].
+    steady_income
+        The income that no season changes, which comes on top.
     kind, losses
         The kind of each pair [u, y], and the losses [kind, mark].
     """
 
-    def __init__(self, equations: Equations, grid: Grid, marks: Marks, log_price: float) -> None:
+    def __init__(self, survey: Survey, grid: Grid, marks: Marks, log_price: float) -> None:
+        equations = survey.equations
         (z, rates), y = marks.large, grid.y[:, None] + log_price
         u = np.linspace(0.0, equations.model.u_max, grid.nu + 1)[:, None, None]
-        losses, small = (
-            np.broadcast_to(equations.loss(y, at, u), (u.size, y.size, at.size))
-            for at in (z, marks.small[0])
-        )
+        losses, small = (expand(equations.loss(y, at, u), y, at, u) for at in (z, marks.small[0]))
         # The compensator is the rule's own, and other income is cut back as the rule cuts the mean.
-        self.income = losses @ rates[:, None] + marks.kept * equations.net_income(y, u)
+        calm, stormy = (equations.net_income(y, u, f, survey.mean_factor) for f in (0.0, 1.0))
+        self.steady_income = marks.kept * calm
+        self.income = losses @ rates[:, None] + marks.kept * (stormy - calm)
         self.variance = small**2 @ marks.small[1][:, None]
         self._x, self._y, self._rates = grid.x, grid.y, rates
-        self._eta = equations.price_jump(z) + 0 * z
+        self._eta = equations.price_jump(z)
         # Two arbitrary averages tell rows apart, much faster than comparing them mark by mark.
         weights = np.random.default_rng(0).uniform(1, 2, (rates.size, 2))
         sums = losses @ (weights / (losses.max(axis=(0, 1)) + 1e-100)[:, None])

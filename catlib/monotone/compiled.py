@@ -2,7 +2,7 @@
 
 The policy is improved by walking downhill from the last one, which finds the minimum only if the
 Hamiltonian has one valley. So the sweep stops at checkpoints to try every control. Nodes with
-several valleys are searched in full from then on, and a stretch that missed one is done again.
+several valleys are searched in full from then on, and a run of dates that missed one is done again.
 After such a miss every date is a checkpoint.
 """
 
@@ -11,26 +11,30 @@ import numpy as np
 from .._support.arrays import Array
 from .._support.memory import require_memory
 from .._support.progress import progress
+from ..common.meanfield import Flow
 from ..model import Means
 from . import backward
 from .catastrophes import landings
-from .chain import Chain, Flow, Unsuited, means_at, steps
+from .chain import Chain, Unsuited, means_at, steps
 
-_LONGEST_STRETCH = 64
+_MOST_UNCHECKED = 64  # dates between two checkpoints
 
 
 class Accelerator:
     """The compiled sweeps of ``chain``. Raises :class:`Unsuited`, or ImportError without numba.
 
     The kernels need a drift a(x) + b(y, u), a volatility of x alone, a cost f(y, x) + c(u) plus a
-    coupling without u, and finitely many jumps that neither move prices nor follow them.
+    coupling without u, and finitely many jumps that neither move prices nor follow them. Nothing
+    may change with the date, and no firm may close.
     """
 
     def __init__(self, chain: Chain) -> None:
         equations, grid, variance = chain.equations, chain.grid, np.array(chain.variance, ndmin=3)
-        if equations.coupled and ("scarcity" in equations.overrides or chain.hedge_is_averaged):
+        if equations.coupled and (equations.scarce or chain.hedge_is_averaged):
             raise Unsuited
-        if equations.timed or chain.marks.small[0].size:
+        if equations.timed or equations.seasonal or chain.calendar.breaks.size:
+            raise Unsuited
+        if equations.closes or chain.marks.small[0].size:
             raise Unsuited
         if equations.price_jump(chain.marks.large[0]).any() or (variance != variance[0, 0]).any():
             raise Unsuited
@@ -40,23 +44,22 @@ class Accelerator:
             _coupling(chain, 0, means)
         from . import kernels
 
-        self._kernels, self._state_cost, level = kernels, state_cost[0], chain.level(0)
-        self._rates = kernels.Rates(
+        self._kernels, self._state_cost, storms = kernels, state_cost[0], chain.rung(0)
+        self._tables = kernels.Tables(
             drift[0, 0] + np.zeros(grid.x.size),
-            (push + level.income)[..., 0].T.copy(),
+            (push + storms.steady_income + storms.income)[..., 0].T.copy(),
             steps(grid.x, -1.0, 0.0)[0],
             steps(grid.x, 1.0, 0.0)[1],
             *steps(grid.x, 0.0, variance[0, 0]),
-            chain.south,
-            chain.north,
+            *chain.steps_in_y(1.0),
             cost.ravel() + np.zeros(grid.nu + 1),
-            chain.arrivals,
-            level.kind.T.copy(),
-            *self._jump_rows(grid.x, level.losses, chain.marks.large[1]),
+            float(chain.marks.large[1].sum()),
+            storms.kind.T.copy(),
+            *self._jump_rows(grid.x, storms.losses, chain.marks.large[1]),
         )
 
     def _jump_rows(self, x: Array, losses: Array, rates: Array) -> tuple[np.ndarray, Array, Array]:
-        """``start``, ``table`` and ``clamped`` of :class:`kernels.Rates`."""
+        """``start``, ``table`` and ``clamped`` of :class:`kernels.Tables`."""
         index, kinds, pad = np.arange(x.size), len(losses), self._kernels.PAD
         lengths = -(-index // pad) * pad
         uniform = np.ptp(np.diff(x)) < 1e-10 * (x[1] - x[0])
@@ -79,13 +82,14 @@ class Accelerator:
         self, chain: Chain, values: Array, policy: np.ndarray, flow: Flow | None, optimise: bool
     ) -> None:
         """Fill ``values``, and ``policy`` if asked to ``optimise``, back from the last date."""
-        kernels, rates = self._kernels, self._rates
+        kernels, tables = self._kernels, self._tables
         (ny, nx), nt, dt = chain.shape, chain.grid.nt, chain.dt
         v, work = self._padded(np.zeros(chain.shape)), np.empty((ny, kernels.LAYERS, nx))
         rugged, found = np.ones(chain.shape, bool), np.zeros(chain.shape, bool)
-        late, longest = nt, _LONGEST_STRETCH
+        late, longest = nt, _MOST_UNCHECKED
         with kernels.loops() as loops, progress("backward sweep", nt) as bar:
             while late > 0:
+                # The policy changes fastest near the horizon, so runs start short and grow.
                 early = max(late - min(max(3 * (nt - late), 1), longest), 0)
                 gained = np.empty((1 if flow is None else late - early, ny, nx))
                 gained[:] = dt * self._state_cost
@@ -93,7 +97,7 @@ class Accelerator:
                     row += dt * _coupling(chain, n, means_at(flow, n) or {})
                 largest = np.abs(values[late]).max() + max(gained.max(), -gained.min()) + 1e-12
                 stuck = loops.march(
-                    rates, values, policy, early, late, gained, largest, dt, chain.model.delta,
+                    tables, values, policy, early, late, gained, largest, dt, chain.model.delta,
                     rugged, optimise, backward.MOST_CORRECTIONS, v, work,
                 )  # fmt: skip
                 if stuck >= 0:
@@ -102,7 +106,7 @@ class Accelerator:
                     )
                 if optimise:
                     slack = work[:, kernels.LIMIT] / dt
-                    missed = loops.audit(rates, v, policy[early], slack, found) > slack
+                    missed = loops.audit(tables, v, policy[early], slack, found) > slack
                     if (missed & ~rugged).any():
                         rugged |= _widen(found | missed)
                         longest = 1
@@ -116,7 +120,7 @@ class Accelerator:
     def spread(self, law: Array, policy: np.ndarray, dt: float, substeps: int) -> Array:
         """The law after so many explicit steps of length ``dt``."""
         with self._kernels.loops() as loops:
-            moved = loops.spread(self._rates, self._padded(law), policy, dt, substeps)
+            moved = loops.spread(self._tables, self._padded(law), policy, dt, substeps)
         return moved[:, : law.shape[1]]
 
     def _padded(self, field: Array) -> Array:

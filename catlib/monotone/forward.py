@@ -16,11 +16,12 @@ from scipy.special import ndtr
 from .._support.arrays import Array, scalar_or_array, within
 from .._support.errors import warn_caller
 from .._support.progress import progress
-from ..common.industry import named
-from ..common.policy import Policy, Solution, as_feedback, is_equilibrium
+from ..common.meanfield import Flow, named
+from ..common.policy import MOST_OUTSIDE, Policy, Solution, as_feedback, is_equilibrium
 from ..model import Model
-from .chain import Chain, Flow, means_at
-from .grid import Grid
+from ..model.survey import Survey
+from .chain import Chain, means_at
+from .grid import Grid, stretched
 from .runtime import prepare
 
 
@@ -32,18 +33,20 @@ class Population:
     model, grid, times
         What was solved, and the dates.
     mass
-        Probabilities, indexed [date, y, x].
+        Probabilities, indexed [date, y, x]. Closed firms are left out, so that the sum at a date
+        is the chance of survival.
     substeps
         Explicit steps taken between two dates.
     mass_error
-        The largest departure of the total probability from one.
+        The largest departure of the total probability, with that of ruin, from one.
     """
 
     def __init__(self, chain: Chain, mass: Array, hedges: np.ndarray) -> None:
-        self.model, self.grid, self.times, self.mass = chain.model, chain.grid, chain.times, mass
+        self.model, self.grid, self.times = chain.model, chain.grid, chain.times
+        self.mass = mass * chain.open if chain.equations.closes else mass
         self.substeps, self._means = chain.substeps, population_means(chain, mass, hedges)
-        self._surplus = mass.sum(axis=1)
-        self.mass_error = float(np.abs(self._surplus.sum(axis=1) - 1).max())
+        self._surplus, self._ruined = self.mass.sum(axis=1), mass[..., ~chain.open].sum(axis=(1, 2))
+        self.mass_error = float(np.abs(self._surplus.sum(axis=1) + self._ruined - 1).max())
 
     def __repr__(self) -> str:
         return (
@@ -63,6 +66,10 @@ class Population:
     def weak_moment(self, t: ArrayLike) -> Any:
         """M_S(t): the mean of (x_crit - X)_+."""
         return at_time(self.times, self._surplus @ self.model.shortfall(self.grid.x), t)
+
+    def ruin_probability(self, t: ArrayLike) -> Any:
+        """The share of firms that have been closed by time t; 0 without a ``ruin_level``."""
+        return at_time(self.times, self._ruined, t)
 
 
 def at_time(times: Array, means: Array, t: ArrayLike) -> Any:
@@ -84,21 +91,22 @@ def population(model: Model, policy: Policy, grid: Grid | None = None) -> Popula
     grid
         By default ``Grid.stretched(model)``. The law is accurate to first order in the mesh.
     """
-    grid = Grid.stretched(model) if grid is None else grid
     industry: Any = policy if is_equilibrium(policy) else None
-    chain = prepare(model, grid, coupled=industry is not None, sweeps=0.4)
+    survey = Survey(model, coupled=industry is not None)
+    grid = stretched(survey) if grid is None else grid
+    chain = prepare(survey, grid, sweeps=0.4)  # it searches for no control
     feedback, (x, y) = as_feedback(model, policy), np.meshgrid(grid.x, grid.y)
     hedges = np.empty((grid.nt + 1, *chain.shape), float if chain.hedge_is_averaged else np.int16)
     for n, t in enumerate(chain.times[:-1]):
         index = feedback(x, y, float(t)) / (chain.controls[1] or 1.0)
         hedges[n] = index if chain.hedge_is_averaged else np.rint(index)
     hedges[-1], flow = hedges[-2], None
-    if industry is not None and "scarcity" in chain.equations.overrides:
+    if survey.equations.scarce:
         flow = {name: industry.mean(name, chain.times) for name in chain.aggregates}
     law = Population(chain, forward(chain, hedges, flow), hedges)
     if isinstance(policy, Solution):
         outside = (x != np.clip(x, *policy.x_range)) | (y != np.clip(y, *policy.y_range))
-        if (share := law.mass.mean(axis=0)[outside].sum()) > 0.01:
+        if (share := law.mass.mean(axis=0)[outside].sum()) > MOST_OUTSIDE:
             message = f"{share:.0%} of the population is outside the range of the policy"
             warn_caller(f"{message}; solve it on a wider one")
     return law
@@ -117,7 +125,7 @@ def forward(chain: Chain, hedges: np.ndarray, flow: Flow | None = None) -> Array
             if chain.accelerator:
                 mass[n + 1] = chain.accelerator.spread(mass[n], policy, chain.dt / count, count)
             else:
-                rates = chain.rates(means_at(flow, n))
+                rates = chain.rates(n, means_at(flow, n))
                 local, jumps = (part.T for part in chain.parts(rates, policy))
                 law = mass[n].ravel()
                 for _ in range(count):
@@ -132,15 +140,15 @@ def forward(chain: Chain, hedges: np.ndarray, flow: Flow | None = None) -> Array
 
 
 def population_means(chain: Chain, mass: Array, hedges: np.ndarray) -> dict[str, Array]:
-    """The mean of each aggregate at every date."""
+    """The mean of each aggregate at every date. A closed firm counts as 0."""
     if not chain.hedge_is_averaged:
         tables = {name: np.broadcast_to(a[0], chain.shape) for name, a in chain.aggregates.items()}
-        return {name: np.tensordot(mass, table) for name, table in tables.items()}
+        return {name: np.tensordot(mass, table * chain.open) for name, table in tables.items()}
     means = {name: np.empty(len(mass)) for name in chain.aggregates}
     for n, law in enumerate(mass):
         u = np.minimum(hedges[n] * chain.controls[1], chain.model.u_max)
         for name, values in chain.equations.aggregates(*chain.nodes[:2], u).items():
-            means[name][n] = (law * values).sum()
+            means[name][n] = (law * values * chain.open).sum()
     return means
 
 

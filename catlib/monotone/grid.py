@@ -6,14 +6,21 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, Interval
+from .._support.arrays import TINY, Array, Interval, expand
 from .._support.errors import real, warn_caller, whole
 from .._support.memory import require_memory
-from .._support.quadrature import Rule, bends
+from .._support.quadrature import Rule
 from ..model import Model, ou
 from ..model.equations import Equations
+from ..model.scales import envelope, price_range
+from ..model.survey import Survey
 
-_MATERIAL = 0.01
+#: A grid that loses more than this share of the jump variance is warned of, as is one that does not
+#: hold so many standard deviations of the price.
+_MATERIAL, _OFTEN = 0.01, 2.5
+#: The share of the intervals of a stretched grid that lie below a ruin level. They only carry the
+#: cost at ruin.
+_CLOSED_SHARE = 0.15
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,7 +50,7 @@ class Grid:
             object.__setattr__(self, name, _nodes(name, getattr(self, name)))
         for name in ("nt", "nu", "nz"):
             object.__setattr__(self, name, whole(name, getattr(self, name), at_least=1))
-        if self.nu > 30_000:
+        if self.nu > 30_000:  # a policy is stored in 16 bits
             raise ValueError(f"nu must be at most 30000, not {self.nu}")
         object.__setattr__(self, "z_max", real("z_max", self.z_max, above=0.0))
         _require_room(self.nt, self.x.size - 1, self.y.size - 1)
@@ -87,45 +94,46 @@ class Grid:
         The range in y is widened a little so that its step is commensurate with that of the hedge.
         Many pairs (y, u) then share one jump matrix, which saves most of the memory.
         """
-        nx, ny = _require_room(nt, nx, ny)
-        equations = Equations(model).check()
-        u = np.linspace(0.0, model.u_max, whole("nu", nu, at_least=1) + 1)
-        jumps = equations.jumps
-        large, small = jumps.split(1 / model.horizon if math.isinf(jumps.rate) else math.inf)
-        z_max = min(jumps.cutoff(_orders(equations)[1], 1e-4), 1e5 * large.quantile(0.99))
-        z_max = max(z_max, 1.01 * jumps.edges[0])  # a table may have a single event
-        x, y = _surplus_nodes(equations, u, small, z_max, nx), _price_nodes(equations, u, ny)
-        return cls(x=x, y=y, nt=nt, nu=nu, z_max=z_max)
+        return stretched(Survey(model), nt, nx, ny, nu)
 
     def lost_variance(self, model: Model) -> float:
         """The share of the jump variance in marks that are cut off, or clamped at the left edge.
 
         It is taken at the initial state, before hedging.
         """
-        equations, room = Equations(model), max(model.x0 - self.x[0], 0.0)
-        z = np.geomspace(min(model.jumps.edges[0], self.z_max), self.z_max, 1000)
-        worst = np.maximum.accumulate(equations.loss(model.y0, z, 0.0) + 0 * z)
-        power, order = _orders(equations)
-        z, rates = model.jumps.rule(0.25, order, [np.interp(room, worst, z), self.z_max])
-        losses = equations.loss(model.y0, z, 0.0)
-        stakes = rates * losses**power
-        lost = stakes[(losses > room) | (z > self.z_max * (1 + 1e-12))].sum()
-        return float(lost and lost / stakes.sum())
+        return _lost_variance(self, Equations(model))
 
 
-def check_grid(equations: Equations, grid: Grid) -> None:
+def stretched(survey: Survey, nt: int = 250, nx: int = 200, ny: int = 36, nu: int = 40) -> Grid:
+    """:meth:`Grid.stretched`, for a model that has been surveyed."""
+    nx, ny = _require_room(nt, nx, ny)
+    model, jumps = survey.model, survey.equations.jumps
+    u = np.linspace(0.0, model.u_max, whole("nu", nu, at_least=1) + 1)
+    large, small = jumps.split(1 / model.horizon if math.isinf(jumps.rate) else math.inf)
+    # Marks are kept until 1e-4 of the stake is left; under a power tail that would never end.
+    z_max = min(jumps.cutoff(_orders(survey.equations)[1], 1e-4), 1e5 * large.quantile(0.99))
+    z_max = max(z_max, 1.01 * jumps.edges[0])  # a table may have a single event
+    x, y = _surplus_nodes(survey, u, small, z_max, nx), _price_nodes(survey.equations, u, ny)
+    return Grid(x=x, y=y, nt=nt, nu=nu, z_max=z_max)
+
+
+def check_grid(survey: Survey, grid: Grid) -> None:
     """Raise unless ``grid`` is a :class:`Grid`, and warn if it is too small for the model."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a catlib.Grid or None, not {grid!r}")
-    model, faults = equations.model, []
-    if (lost := grid.lost_variance(model)) > _MATERIAL:
+    model, equations, faults = survey.model, survey.equations, []
+    if (lost := _lost_variance(grid, equations)) > _MATERIAL:
         faults.append(
             f"{lost:.0%} of the jump variance lies in jumps that this grid clamps at "
             f"x = {grid.x[0]:g} or cuts off at z = {grid.z_max:g}"
         )
-    stray = 2.5 * float(ou.sd(model, model.horizon, model.y0_sd))
+    if survey.x_range[0] < equations.barrier < grid.x[0]:
+        faults.append(
+            f"no firm is closed, as this grid ends above ruin_level, at x = {grid.x[0]:g}"
+        )
+    stray = _OFTEN * float(ou.sd(model, model.horizon, model.y0_sd))
     usual = model.theta - stray, model.theta + stray
-    low, high = ou.reach(equations, 2.5) if "price_jump" in equations.overrides else usual
+    low, high = price_range(equations, _OFTEN) if equations.prices_may_jump else usual
     if low < grid.y[0] or high > grid.y[-1]:
         faults.append(f"Y often leaves this grid's range [{grid.y[0]:g}, {grid.y[-1]:g}]")
     if faults:
@@ -133,10 +141,28 @@ def check_grid(equations: Equations, grid: Grid) -> None:
         warn_caller(f"{'; '.join(faults)}. {advice}.")
 
 
+def _lost_variance(grid: Grid, equations: Equations) -> float:
+    model, jumps = equations.model, equations.jumps
+    room = max(model.x0 - grid.x[0], 0.0)
+    z = np.geomspace(min(jumps.edges[0], grid.z_max), grid.z_max, 1000)
+    worst = np.maximum.accumulate(expand(equations.loss(model.y0, z, 0.0), z))
+    power, order = _orders(equations)
+    z, rates = jumps.rule(0.25, order, [np.interp(room, worst, z), grid.z_max])
+    losses = equations.loss(model.y0, z, 0.0)
+    if equations.barrier >= grid.x[0]:
+        edge = expand(equations.cost_at_ruin(model.x0 - np.append(losses, room), model.y0), [*z, 0])
+        if (edge[:-1][losses > room] == edge[-1]).all():  # ruin costs the same however deep it is
+            losses = np.minimum(losses, room)
+    stakes = rates * losses**power
+    lost = stakes[(losses > room) | (z > grid.z_max * (1 + 1e-12))].sum()
+    return float(lost and lost / stakes.sum())
+
+
 def _price_nodes(equations: Equations, u: Array, ny: int) -> Array:
     """Even nodes through ``y0``. If log h falls evenly, its step and theirs are commensurate."""
-    model, (low, high) = equations.model, ou.reach(equations, 4.5, least=0.45)
-    dy, falls = (high - low) / ny, -np.diff(np.log(model.retention(u) + 0 * u + 1e-300))
+    model, (low, high) = equations.model, price_range(equations, 4.5, least=0.45)
+    dy, falls = (high - low) / ny, -np.diff(np.log(expand(model.retention(u), u) + TINY))
+    # The terms of 1e-9 keep rounding from deciding between two whole numbers.
     if model.h is None and np.ptp(falls) < 1e-9 * (unit := falls.mean()):
         ratio = dy / unit
         dy = unit * (math.ceil(ratio - 1e-9) if ratio > 1 else 1 / math.floor(1 / ratio + 1e-9))
@@ -144,46 +170,49 @@ def _price_nodes(equations: Equations, u: Array, ny: int) -> Array:
     return model.y0 + dy * (np.arange(ny + 1) - below)
 
 
-def _surplus_nodes(equations: Equations, u: Array, small: Rule, z_max: float, nx: int) -> Array:
-    """Nodes that are even in a core, where drift, diffusion and the ``small`` marks keep X.
+def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int) -> Array:
+    """Nodes that are even around the centre. Beyond it their spacing grows geometrically.
 
-    Beyond it their spacing grows geometrically, to the left as far as the largest loss.
+    They reach to the left as far as the largest loss, and one of them is on a ruin level.
     """
+    model, equations = survey.model, survey.equations
+    core, growth = _core(equations, u, small)
+    nearby = survey.x.sharp[
+        np.abs(survey.x.sharp - model.x0) < 2 * core + abs(model.x0 - model.x_crit)
+    ]
+    centre = float(min(nearby, key=lambda x: abs(x - model.x0), default=model.x0))
+
+    price = max(model.y0, model.theta)
+    if "scarcity" in equations.replaced:  # the grid may be meant for an equilibrium
+        price += max(equations.log_scarcity(Equations(model, coupled=True).typical_means), 0.0)
+    z = np.geomspace(equations.jumps.edges[0], z_max, 100)[:, None]
+    left = max(centre - model.x0, 0.0) * growth + core + float(equations.loss(price, z, u).max())
+    right, width = max(model.x0 - centre, 0.0) * growth + 2 * core, core / 6
+    if not equations.standard:  # a volatility that grows with surplus carries it further
+        lowest, highest = envelope(equations, core, 4.0)
+        left, right = max(left, centre - lowest), max(right, highest - centre)
+
+    start, end = -math.asinh(left / width), math.asinh(right / width)
+    if equations.barrier <= centre - left:
+        return centre + width * np.sinh(np.linspace(start, end, nx + 1))
+    ruin, closed = math.asinh((equations.barrier - centre) / width), math.ceil(_CLOSED_SHARE * nx)
+    places = np.append(
+        np.linspace(start, ruin, closed + 1)[:-1], np.linspace(ruin, end, nx - closed + 1)
+    )
+    return np.where(places == ruin, equations.barrier, centre + width * np.sinh(places))
+
+
+def _core(equations: Equations, u: Array, small: Rule) -> tuple[float, float]:
+    """How far drift, six deviations and the ``small`` marks take X; and the factor of interest."""
     model, unit = equations.model, equations.unit
     x0, y0, horizon = model.x0, model.y0, model.horizon
-    drift, higher = (equations.drift(x, y0, u) + 0 * u for x in (x0, x0 + unit))
+    drift, higher = (expand(equations.drift(x, y0, u), u) for x in (x0, x0 + unit))
     growth = math.exp(max((higher[0] - drift[0]) / unit, 0.0) * horizon)
     income = 0.0 if small[0].size else abs(float(model.loss_income(y0, 0.0)))
     travel = (max(abs(drift[0]), drift.max()) + income) * horizon
     variance = (equations.volatility(x0, y0, u) ** 2).max()
     variance += (small[1] * equations.loss(y0, small[0], 0.0) ** 2).sum()
-    core = (travel + 6 * math.sqrt(variance * horizon + model.x0_sd**2) or 1.0) * growth
-
-    price = max(y0, model.theta)
-    if "scarcity" in equations.overrides:
-        price += max(equations.log_scarcity(Equations(model, coupled=True).typical_means), 0.0)
-    z = np.geomspace(model.jumps.edges[0], z_max, 100)[:, None]
-    centre = _bend(equations, core)
-    left = max(centre - x0, 0.0) * growth + core + float(equations.loss(price, z, u).max())
-    right, width = max(x0 - centre, 0.0) * growth + 2 * core, core / 6
-    stretch = np.linspace(-math.asinh(left / width), math.asinh(right / width), nx + 1)
-    return centre + width * np.sinh(stretch)
-
-
-def _bend(equations: Equations, core: float) -> float:
-    """The bend in the costs that is nearest to ``x0``, or ``x0`` itself if they are smooth."""
-    model = equations.model
-    if not equations.overrides & {"running_cost", "terminal_cost", "shortfall"}:
-        return model.x_crit
-
-    def costs(x: Array) -> Array:
-        running = equations.running(model.horizon / 2, x, model.y0, 0.0)
-        return np.array([running + 0 * x, equations.terminal(x, model.y0) + 0 * x])
-
-    reach = 2 * core + abs(model.x0 - model.x_crit)
-    found = bends(costs, model.x0 + reach * np.linspace(-1, 1.001, 33), 1e-3 * core)
-    nearest = float(min(found, key=lambda x: abs(x - model.x0), default=model.x0))
-    return model.x_crit if abs(nearest - model.x_crit) < 1e-3 * core else nearest
+    return (travel + 6 * math.sqrt(variance * horizon + model.x0_sd**2) or 1.0) * growth, growth
 
 
 def _orders(equations: Equations) -> tuple[float, float]:

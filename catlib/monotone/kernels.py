@@ -33,7 +33,7 @@ _FAST = {"reassoc", "contract", "nsz"}
 _PROCESS, _turn = os.getpid(), threading.Lock()
 
 
-class Rates(NamedTuple):
+class Tables(NamedTuple):
     """The transition rates of the controlled chain."""
 
     drift: Array  # [x] the drift that no control changes
@@ -67,7 +67,7 @@ def _padded(i: int) -> int:
 
 
 @njit(inline="always")
-def _landings(r: Rates, line: Array, j: int, i: int, k: int) -> tuple[float, float, float]:
+def _landings(r: Tables, line: Array, j: int, i: int, k: int) -> tuple[float, float, float]:
     """The rate-weighted value after a jump, for the controls k - 1, k and k + 1."""
     row, at = uint64(j), uint64(i)  # unsigned indices skip the test for negative ones
     a, b = uint64(r.kind[row, uint64(max(k - 1, 0))]), uint64(r.kind[row, uint64(k)])
@@ -89,12 +89,12 @@ def _upwind(beta: float, rise: float, fall: float) -> float:
 
 
 @njit(inline="always")
-def _slopes(r: Rates, v: Array, j: int, i: int) -> tuple[float, float]:
+def _slopes(r: Tables, v: Array, j: int, i: int) -> tuple[float, float]:
     return (v[j, i + 1] - v[j, i]) * r.per_up[i], (v[j, max(i - 1, 0)] - v[j, i]) * r.per_down[i]
 
 
 @_kernel
-def _search(r: Rates, v: Array, j: int, i: int, now: int, slack: float) -> tuple[int, float, int]:
+def _search(r: Tables, v: Array, j: int, i: int, now: int, slack: float) -> tuple[int, float, int]:
     """Try every control: the best, its gain over the control ``now``, and the number of valleys."""
     rise, fall = _slopes(r, v, j, i)
     top = r.cost.size - 1
@@ -117,7 +117,7 @@ def _search(r: Rates, v: Array, j: int, i: int, now: int, slack: float) -> tuple
     return best, current - least, valleys + falling
 
 
-def audit(r: Rates, v: Array, policy: np.ndarray, slack: Array, rugged: np.ndarray) -> Array:
+def audit(r: Tables, v: Array, policy: np.ndarray, slack: Array, rugged: np.ndarray) -> Array:
     """What full search gains over ``policy`` at each node; marks those with several valleys."""
     gain = np.zeros(policy.shape)
     for j in prange(policy.shape[0]):
@@ -128,7 +128,7 @@ def audit(r: Rates, v: Array, policy: np.ndarray, slack: Array, rugged: np.ndarr
 
 
 @njit(inline="always")
-def _remember(r: Rates, v: Array, j: int, i: int, k: int, work: Array) -> None:
+def _remember(r: Tables, v: Array, j: int, i: int, k: int, work: Array) -> None:
     """Store the costs with their jump terms, and the drifts, of the controls k - 1, k and k + 1."""
     jumps, row, at = _landings(r, v, j, i, k), uint64(j), uint64(i)
     low, middle, high = uint64(max(k - 1, 0)), uint64(k), uint64(min(k + 1, r.cost.size - 1))
@@ -139,7 +139,7 @@ def _remember(r: Rates, v: Array, j: int, i: int, k: int, work: Array) -> None:
 
 
 @njit(inline="always")
-def _compare(r: Rates, j: int, i: int, rise: float, fall: float, dt: float, work: Array) -> float:
+def _compare(r: Tables, j: int, i: int, rise: float, fall: float, dt: float, work: Array) -> float:
     """Set a node's equation for its control; return -1 or 1 if a neighbouring one is better.
 
     Only a strict gain counts, or ties would cycle.
@@ -157,7 +157,7 @@ def _compare(r: Rates, j: int, i: int, rise: float, fall: float, dt: float, work
 
 @_kernel
 def _improve_row(
-    r: Rates, v: Array, j: int, policy: np.ndarray, rugged: np.ndarray, optimise: bool,
+    r: Tables, v: Array, j: int, policy: np.ndarray, rugged: np.ndarray, optimise: bool,
     first_round: bool, dt: float, work: Array,
 ) -> None:  # fmt: skip
     """Improve the controls of one row, and set up its linear equations with the jumps lagged."""
@@ -195,7 +195,7 @@ def _improve_row(
 
 @_kernel
 def _residual_row(
-    r: Rates, v: Array, j: int, dt: float, keep: float, work: Array, level: float
+    r: Tables, v: Array, j: int, dt: float, keep: float, work: Array, level: float
 ) -> int:
     """Store the residual of one row, and count the nodes where it exceeds ``level`` limits."""
     south, north = max(j - 1, 0), min(j + 1, v.shape[0] - 1)
@@ -242,7 +242,7 @@ def _solve_along_x(first: int, last: int, keep: float, work: Array, fresh: bool)
 
 
 @_kernel
-def _factor_along_y(r: Rates, dt: float) -> Array:
+def _factor_along_y(r: Tables, dt: float) -> Array:
     """Eliminate the system in y from both ends: rows of the rate outward, inward, and the pivot.
 
     Each half then stays in the cache of the core that works on it.
@@ -314,7 +314,7 @@ def _begin_row(
 
 
 def march(
-    r: Rates, values: Array, policy: np.ndarray, early: int, late: int, gained: Array,
+    r: Tables, values: Array, policy: np.ndarray, early: int, late: int, gained: Array,
     largest: float, dt: float, delta: float, rugged: np.ndarray, optimise: bool, most: int,
     v: Array, work: Array,
 ) -> int:  # fmt: skip
@@ -367,7 +367,7 @@ def _even(chance: float) -> float:
 
 
 @_kernel
-def _spread_row(r: Rates, m: Array, out: Array, j: int, policy: np.ndarray, dt: float) -> None:
+def _spread_row(r: Tables, m: Array, out: Array, j: int, policy: np.ndarray, dt: float) -> None:
     size, table, row = policy.shape[1], r.table, uint64(j)
     # Small terms are added first, so that rounding does not swallow them.
     for i in range(out.shape[1]):
@@ -404,7 +404,7 @@ def _spread_row(r: Rates, m: Array, out: Array, j: int, policy: np.ndarray, dt: 
         out[j, i] += stay * m[j, i] + from_south * m[south, i] + from_north * m[north, i]
 
 
-def spread(r: Rates, m: Array, policy: np.ndarray, dt: float, substeps: int) -> Array:
+def spread(r: Tables, m: Array, policy: np.ndarray, dt: float, substeps: int) -> Array:
     """Explicit steps m <- (I + dt L^T) m of the forward equation; rows are padded with zeros."""
     out = np.zeros_like(m)
     for _ in range(substeps):

@@ -1,51 +1,48 @@
 """The choice between the plain sweeps and the compiled ones, made from the size of the work."""
 
 import math
-import sys
 from contextlib import suppress
 
+from .._support import threads
 from .._support.memory import require_memory
 from .._support.progress import note
-from ..model import Model
-from ..model.equations import Equations
+from ..model.survey import Survey
 from .chain import Chain, Unsuited
 from .compiled import Accelerator
 from .grid import Grid, check_grid
 
-#: In seconds of plain work: more is worth a compilation, is announced, is refused in a browser.
-_WORTH_COMPILING, _LONG, _TOO_LONG_FOR_A_BROWSER = 2.0, 30.0, 15.0
-#: Once the kernels are loaded, this much is worth the setting up of their tables.
-_WORTH_LOADED = 0.1
+#: In multiplications of the plain sweeps, of which a core does some billions a second: more is
+#: worth loading the kernels, is announced, is refused in a browser.
+_WORTH_COMPILING, _LONG, _TOO_LONG_FOR_A_BROWSER = 3e9, 1e11, 5e10
 
 
-def prepare(
-    model: Model, grid: Grid, coupled: bool = False, sweeps: float = 1, copies: int = 1
-) -> Chain:
+def prepare(survey: Survey, grid: Grid, sweeps: float = 1, copies: int = 1) -> Chain:
     """The checked chain for about so many backward ``sweeps``, and ``copies`` of their results."""
-    check_grid(Equations(model, coupled).check(), grid)
+    check_grid(survey, grid)
     states = grid.x.size * grid.y.size
+    # In bytes for each state: a value and a control at each date, a few tables, and work arrays.
     require_memory((10.0 * copies * (grid.nt + 1) + 32 * grid.nu + 200) * states, repr(grid))
-    chain, seconds = Chain(model, grid, coupled), sweeps * _plain_seconds(grid)
+    chain, work = Chain(survey, grid), sweeps * _plain_operations(grid)
     remedy = "use fewer nodes, or omit the grid"
     # The root lets a long loop on a small grid, which a reader expects to wait for, stay plain.
-    loaded = sys.modules.get("catlib.monotone.kernels") is not None
-    if seconds > (_WORTH_LOADED if loaded else _WORTH_COMPILING) * math.sqrt(sweeps):
+    if work > _WORTH_COMPILING * math.sqrt(sweeps):
         with suppress(Unsuited):
             try:
                 chain.accelerator = Accelerator(chain)
                 return chain
             except ImportError:
                 remedy += ", or run it where numba is installed"
-    if sys.platform == "emscripten" and seconds > _TOO_LONG_FOR_A_BROWSER:
+    if threads.IN_BROWSER and work > _TOO_LONG_FOR_A_BROWSER:
         raise ValueError(f"{grid} would take minutes in a browser; {remedy}")
     require_memory(80.0 * grid.nu * states, f"{grid}, without the compiled kernels,")
-    if seconds > _LONG:
-        note(f"Without the compiled kernels this takes some {seconds / 60:.1f} minutes; {remedy}.")
+    if work > _LONG:
+        note(f"Without the compiled kernels this may take minutes; {remedy}.")
     return chain
 
 
-def _plain_seconds(grid: Grid) -> float:
-    """The time of one plain sweep, fitted to the benchmark on one core of a server."""
+def _plain_operations(grid: Grid) -> float:
+    """About how many multiplications one plain sweep is worth."""
     states, landings = grid.x.size * grid.y.size, min(grid.x.size, 2 * grid.nz)
     dates = grid.nt + 20  # the jump matrices cost about as much to build as twenty steps
-    return dates * (6e-4 + states * (4e-7 + 3e-10 * (grid.nu + 1) * landings))
+    # Beside the landings of every control, a date has its calls and a state its sparse solves.
+    return dates * (2e6 + states * (1300 + (grid.nu + 1) * landings))

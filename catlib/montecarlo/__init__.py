@@ -1,1 +1,7 @@
-"""Simulation: the third opinion, which shares no discretisation with either solver."""
+"""The simulator. It shares the model with the solvers, and none of their numerics.
+
+``simulation`` makes a ``plan`` and runs it on ``shocks``, a ``cohort`` of paths at a time.
+``closure`` finds the moment of ruin within a step. ``losses`` has the integrals over nu, and
+``lookup`` tabulates those and a solution's hedge. ``loops`` is the arithmetic that numba speeds up.
+``market`` is the game of finitely many insurers.
+"""

@@ -9,209 +9,184 @@ chance that it touched ``x_crit`` unseen.
 """
 
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
-from .._support.errors import AccuracyWarning, whole
-from .._support.progress import progress
-from .._support.threads import cores
-from ..common.policy import Policy, Solution, as_feedback
+from .._support.arrays import TINY, Array, Interval, expand
+from ..common.policy import Feedback
 from ..model import Means
-from ..model.equations import Equations
-from . import bilinear
-from .lookup import Rates, hedge_table, rate_table
+from ..model.survey import Survey
+from .closure import Ruin, find_ruin
+from .lookup import Integrals
+from .loops import Loops
 from .losses import Losses
-from .shocks import AddedMarks, Shock, Shocks, Stream
-
-#: Paths in a stream. Each stream has its own random numbers, so threads change nothing.
-STREAM = 5000
-_WORTH_COMPILING = 1e7  # steps of all paths, from which numba saves what it takes to load
-_COHORT = 100_000  # paths: enough to hide the overhead of calling the model
+from .shocks import Shock, Shocks
+from .timetable import Timetable
 
 
-class Plan:
-    """What all cohorts of one simulation share. ``industry`` supplies the means, if any."""
+class Rules(NamedTuple):
+    """What a path follows."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        policy: Policy,
-        paths: int,
-        steps: int | None,
-        p: float,
-        industry: Any,
-    ) -> None:
-        self.equations, self.model, model = equations, equations.model, equations.model
-        default = max(500, math.ceil(100 * model.horizon))
-        self.steps = default if steps is None else whole("steps", steps, at_least=1)
-        self.times = np.linspace(0.0, model.horizon, self.steps + 1)
-        self.dt = model.horizon / self.steps
-        self._check_step()
-        #: By date, the discounted length of the step over which the hedge is held.
-        self.held = np.append(self.dt * np.exp(-model.delta * (self.times[1:] - self.dt / 2)), 0.0)
-        self.policy, self.feedback = policy, as_feedback(model, policy)
-        self.losses = Losses(equations, self.dt, p)
-        self.rates: Rates = self.losses.rates
-        self.added = AddedMarks(equations, self.losses.large)
-        self.means: list[Any] = [None] * self.times.size
-        if industry is not None:
-            names = Equations(industry.model).aggregates(model.x0, model.y0, 0.0)
-            curves = {name: industry.mean(name, self.times).tolist() for name in names}
-            self.means = [{k: v[n] for k, v in curves.items()} for n in range(self.times.size)]
-        self.log_prices = [equations.log_scarcity(means) for means in self.means]
+    survey: Survey
+    timetable: Timetable
+    losses: Losses
+    #: The industry's means at each date, or None at each.
+    means: list[Any]
+    feedback: Feedback
+    rates: Integrals
+    #: The ranges of x and y in which the policy was solved, if it was.
+    ranges: list[Interval]
+    loops: Loops
 
-        self.ranges = [policy.x_range, policy.y_range] if isinstance(policy, Solution) else []
-        if self.ranges or not self.losses.linear:
-            *visits, paid = self._scout()
-            read = bilinear.compiled() if paths * self.steps > _WORTH_COMPILING else bilinear.plain
-            self.rates = rate_table(self.losses, model.u_max, paid, visits[-1], read)
-            if isinstance(policy, Solution):
-                self.feedback = hedge_table(self.feedback, policy, np.array(visits), read)
-
-    def _check_step(self) -> None:
-        """An Euler step must not carry surplus past the level to which its drift pulls it."""
-        model = self.model
-        x = model.x0 + self.equations.unit * np.linspace(-1, 1, 9)
-        pull = -np.gradient(self.equations.drift(x, model.y0, 0.0) + 0 * x, x).min()
-        if pull * self.dt > 1:
-            message = f"drift pulls surplus back at the rate {pull:.3g}, faster than the steps"
-            needed = f"use well over steps={math.ceil(pull * model.horizon)}"
-            warnings.warn(f"{message} can follow; {needed}", AccuracyWarning, stacklevel=4)
-
-    def _scout(self) -> Array:
-        """t, x, y, u and y + log P on some trial paths, which decide only at a dozen dates."""
-        stressed = range(0, 64, 4) if self.added.exist else ()
-        shocks = Shocks(self.added, self.times, [Stream((0,), 64, stressed)])
-        cohort, visits = Cohort(self, shocks.start), []
-        dates = set(np.linspace(0, self.steps - 1, 12).astype(int))
-        for n, shock in enumerate(shocks):
-            if n in dates:
-                cohort.decide(n)
-                cohort.price(self.log_prices[n])
-                state = self.times[n], cohort.x, cohort.y, cohort.u, cohort.paid
-                visits.append(np.array(np.broadcast_arrays(*state)))
-            cohort.move(shock)
-        return np.hstack(visits)
-
-    def charge(
-        self, n: int, means: Means | None, x: Array, y: Array, u: Array, spending: Any = None
-    ) -> Array:
-        """The discounted cost of date n. ``spending`` is the hedging cost, if it is at hand."""
-        t, last = self.times[n], n == self.steps
-        discount = math.exp(-self.model.delta * t)
-        weight = discount * self.dt / (2 if last or not n else 1)
-        # The hedge's own cost is constant over a step, so it needs no trapezoid.
-        spending = self.model.hedging_cost(u) if spending is None else spending
-        cost = weight * self.equations.running(t, x, y, u, means)
-        cost = cost + (self.held[n] - weight) * spending
-        return cost + discount * self.equations.terminal(x, y, means) if last else cost
-
-    def run(self, work: Callable[[Shocks], Array], streams: Sequence[Stream]) -> Array:
-        """``work`` on the shocks of each cohort of the ``streams``; its results, side by side."""
-        paths = sum(stream.size for stream in streams)
-        # A user's policy need not be safe to call from two threads.
-        threads = 1 if callable(self.policy) else min(cores(), math.ceil(paths / (2 * STREAM)))
-        count = min(threads * max(round(paths / (threads * _COHORT)), 1), len(streams))
-        cuts = [math.ceil(len(streams) * k / count) for k in range(count + 1)]
-        abandoned = False
-
-        def tick() -> None:
-            if abandoned:
-                raise CancelledError
-            bar.update()
-
-        def cohort(first: int, last: int) -> Array:
-            return work(Shocks(self.added, self.times, streams[first:last], tick))
-
-        with progress("simulating", count * self.steps) as bar, ThreadPoolExecutor(threads) as pool:
-            try:  # the pool starts no thread unless it is used
-                return np.hstack(list((pool.map if threads > 1 else map)(cohort, cuts, cuts[1:])))
-            finally:
-                abandoned = True  # after an error or an interrupt, the other threads stop too
+    def log_scarcity(self, n: int) -> float:
+        return self.survey.equations.log_scarcity(self.means[n])
 
 
 class Cohort:
     """Paths in the states ``x`` and ``y``, which begin at the initial law's normals ``start``.
 
-    At each date they :meth:`decide`, learn the :meth:`price` and :meth:`move`. ``safe`` is the
-    chance of never having touched ``x_crit``.
+    At each date they :meth:`decide`, :meth:`pay`, learn the :meth:`price` and :meth:`move`.
+    ``safe`` is the chance of never having touched ``x_crit``. A path that is no longer ``open``
+    keeps the state in which it was closed.
     """
 
-    def __init__(self, plan: Plan, start: Array) -> None:
-        self._plan, model = plan, plan.model
+    def __init__(self, rules: Rules, start: Array) -> None:
+        self._rules, self._equations, self._model = (
+            rules,
+            rules.survey.equations,
+            rules.survey.model,
+        )
+        model = self._model
         self.x, self.y = model.x0 + model.x0_sd * start[0], model.y0 + model.y0_sd * start[1]
+        self.u = self._held = np.zeros(1)
         self.totals = np.zeros((5, self.x.size))
         self.cost, self.expenditure, self.exposure, self.safe, self.outside = self.totals
         self.safe += self.x >= model.x_crit
+        #: Whether each firm is open; a plain True if none can close, which saves a product.
+        self.open: Any = True
+        if self._equations.closes:
+            self.open = self.x > self._equations.barrier
+            self.cost += ~self.open * self._equations.cost_at_ruin(self.x, self.y)
 
     def march(self, shocks: Shocks) -> Iterator[None]:
-        """Run to the horizon under the plan's means, with a pause after each decision."""
-        plan, steps = self._plan, iter(shocks)
-        for n, means in enumerate(plan.means):
+        """Run to the horizon under the industry's means, with a pause after each decision."""
+        rules, steps = self._rules, iter(shocks)
+        for n, means in enumerate(rules.means):
             self.decide(n)
             yield
-            spending = plan.model.hedging_cost(self.u)
-            self.expenditure += plan.held[n] * spending
-            self.cost += plan.charge(n, means, self.x, self.y, self.u, spending)
-            if n < plan.steps:
-                self.price(plan.log_prices[n])
-                self.move(next(steps))
+            self.pay(n, means)
+            if n < rules.timetable.steps:
+                self.price(rules.log_scarcity(n))
+                self.move(n, next(steps))
 
     def decide(self, n: int) -> None:
         """Choose the hedge ``u`` at date n."""
-        plan, x, y = self._plan, self.x, self.y
-        x.flags.writeable = y.flags.writeable = bool(plan.ranges)  # a user's policy only reads
-        self.u = plan.feedback(x, y, float(plan.times[n]))
+        rules, x, y = self._rules, self.x, self.y
+        x.flags.writeable = y.flags.writeable = bool(rules.ranges)  # a user's policy only reads
+        if self._equations.closes:
+            x = np.maximum(x, self._equations.barrier)
+        self._held, self.u = self.u, rules.feedback(x, y, float(rules.timetable.dates[n]))
         if not any(self.u.strides):  # one hedge for all, so one evaluation of what it implies
             self.u = self.u[:1]
-        for state, (low, high) in zip((x, y), plan.ranges, strict=False):
+        for state, (low, high) in zip((x, y), rules.ranges, strict=False):
             if state.min() < low or state.max() > high:
-                self.outside[(state < low) | (state > high)] += 1 / plan.times.size
+                self.outside[(state < low) | (state > high)] += 1 / rules.timetable.dates.size
+
+    def pay(self, n: int, means: Means | None) -> None:
+        """Add the discounted cost of date n."""
+        spending = self._if_open(self._model.hedging_cost(self.u))
+        self.expenditure += self._rules.timetable.held[n] * spending
+        self.cost += self._if_open(self.charge(n, means))
+
+    def charge(self, n: int, means: Means | None, paths: slice = slice(None)) -> Array:
+        """The discounted cost of date n to each of these ``paths``, if it is open."""
+        timetable, equations, spending = (
+            self._rules.timetable,
+            self._equations,
+            self._model.hedging_cost,
+        )
+        x, y = self.x[paths], self.y[paths]
+        u, held = (hedge[paths] if hedge.size > 1 else hedge for hedge in (self.u, self._held))
+        t, before, after = timetable.dates[n], timetable.before[n], timetable.after[n]
+        if timetable.is_break[n]:  # the step before ends under its own cost and its own hedge
+            earlier = equations.running(t - 2 * timetable.calendar.hair, x, y, held, means)
+            cost = before * (earlier - spending(held)) + after * (
+                equations.running(t, x, y, u, means) - spending(u)
+            )
+            return cost + timetable.held[n] * spending(u)
+        # The hedge's own cost is constant over a step, so it needs no trapezoid.
+        cost = (before + after) * equations.running(t, x, y, u, means)
+        cost = cost + (timetable.held[n] - before - after) * spending(u)
+        if n == timetable.steps:
+            cost = cost + timetable.discounts[n] * equations.terminal(x, y, means)
+        return cost
 
     def price(self, log_scarcity: Array | float) -> None:
         """Find the log price ``paid`` for losses, and the integrals of the loss at that price."""
         self.paid = self.y + log_scarcity if np.any(log_scarcity) else self.y
-        self._rates = self._plan.rates(self.paid, self.u)
+        self._integrals = self._rules.rates(self.paid, self.u)
 
-    def move(self, shock: Shock) -> None:
-        """Take one step."""
-        plan, x, y, u, hit = self._plan, self.x, self.y, self.u, shock.hit
-        equations, model, losses, dt = plan.equations, plan.model, plan.losses, plan.dt
-        (noise_x, noise_y), (income, exposure, *small) = shock.normals, self._rates
-        self.exposure += dt * exposure
+    def move(self, n: int, shock: Shock) -> None:
+        """Take the step after date n."""
+        equations, timetable = self._equations, self._rules.timetable
+        x, y, u, hit = self.x, self.y, self.u, shock.hit
+        dt, factor = timetable.lengths[n], timetable.factors[n]
+        income, exposure, *small = self._integrals
+        self.exposure += self._if_open(dt * factor * exposure)
+        if equations.seasonal:  # a fixed premium does not follow the season
+            steady = equations.net_income(self.paid, u, 0.0, 1.0)
+            income = factor * income + (self._rules.survey.mean_factor - factor) * steady
 
+        self.y, loading = self._next_prices(dt, factor, shock)
+        variance, noise = equations.volatility(x, y, u) ** 2 * dt, shock.normals[0]
+        if small:  # the small marks diffuse, and a part of them moves with the price
+            variance, shared = variance + small[0] * factor * dt, small[1] * factor * loading
+            own = np.sqrt(np.maximum(variance - shared**2, 0.0))
+            noise = (own * noise + shared * shock.normals[1]) / np.sqrt(variance + TINY)
+        drift = equations.drift(x, y, u)
+        self.x = self._rules.loops.advance(
+            x, drift, income, dt, variance, noise, self._model.x_crit, self.safe
+        )
+
+        losses = (
+            expand(equations.loss(self.paid[hit], shock.marks, u[hit] if u.size > 1 else u), hit)
+            if hit.size
+            else np.empty(0)
+        )
+        ruin = None
+        if equations.closes:
+            ruin = find_ruin(equations.barrier, x, self.x - x, expand(variance, x), shock, losses)
+        np.subtract.at(self.x, hit, losses)
+        if ruin is not None:
+            self._close(n, x, y, ruin)
+        self.safe[hit] *= self.x[hit] >= self._model.x_crit
+
+    def _next_prices(self, dt: float, factor: float, shock: Shock) -> tuple[Array, float]:
+        """Y after the step; and what turns a yearly covariance with Y into one with its normal."""
+        model, losses = self._model, self._rules.losses
         memory = -math.expm1(-model.kappa * dt) / model.kappa  # the integral of exp(-kappa s)
         decay = math.exp(-model.kappa * dt)
-        sd_y = math.sqrt((model.sigma_i**2 + losses.price_variance) * memory * (1 + decay) / 2)
-        pull = (model.kappa * model.theta + losses.price_drift) * memory
-        self.y = decay * y + sd_y * noise_y + pull
-        if hit.size and "price_jump" in equations.overrides:
+        variance = (model.sigma_i**2 + factor * losses.price_variance) * memory * (1 + decay) / 2
+        pull = (model.kappa * model.theta + factor * losses.price_drift) * memory
+        y = self._rules.loops.revert(self.y, decay, math.sqrt(variance), shock.normals[1], pull)
+        if shock.hit.size and self._equations.prices_may_jump:
             left = np.exp(-model.kappa * dt * shock.ages)
-            np.add.at(self.y, hit, left * equations.price_jump(shock.marks))
+            np.add.at(y, shock.hit, left * self._equations.price_jump(shock.marks))
+        return y, variance and memory / math.sqrt(variance)
 
-        variance = equations.volatility(x, y, u) ** 2 * dt
-        if small:
-            variance = variance + small[0] * dt
-            shared = small[1] * (sd_y and memory / sd_y)  # the part that moves with the price
-            noise = np.sqrt(np.maximum(variance - shared**2, 0.0)) * noise_x + shared * noise_y
-        else:
-            noise = np.sqrt(variance) * noise_x
-        self.x = x + (equations.drift(x, y, u) + income) * dt + noise
+    def _close(self, n: int, x: Array, y: Array, ruin: Ruin) -> None:
+        """Close the paths that step n has ruined. Those closed before return to ``x`` and ``y``."""
+        timetable, closed = self._rules.timetable, ~self.open
+        self.x[closed], self.y[closed] = x[closed], y[closed]
+        new = np.flatnonzero(np.isfinite(ruin.moment) & self.open)
+        self.x[new], self.open[new] = ruin.surplus[new], False
+        self.safe[new] *= self.x[new] >= self._model.x_crit
+        date = timetable.times[n] + ruin.moment[new] * timetable.lengths[n]
+        if new.size:
+            cost = self._equations.cost_at_ruin(self.x[new], self.y[new])
+            self.cost[new] += np.exp(-self._model.delta * date) * cost
 
-        # A bridge from the height a to b touches 0 with the chance exp(-2 a b / variance).
-        heights = (x - model.x_crit) * (self.x - model.x_crit)
-        near = np.flatnonzero(heights <= 20 * variance)
-        spread = np.broadcast_to(variance, x.shape)[near]
-        with np.errstate(all="ignore"):
-            missed = np.where(spread > 0, -np.expm1(-2 * np.abs(heights[near]) / spread), 1.0)
-        self.safe[near] *= missed * (self.x[near] >= model.x_crit)
-
-        if hit.size:
-            lost = equations.loss(self.paid[hit], shock.marks, u[hit] if u.size > 1 else u)
-            np.subtract.at(self.x, hit, lost)
-            self.safe[hit] *= self.x[hit] >= model.x_crit
+    def _if_open(self, values: Array) -> Array:
+        return values if self.open is True else values * self.open

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array
-from ..model.equations import Equations
+from .._support.arrays import Array, expand
+from ..model.survey import Survey
 
 _MOST_DRAWN = 1000.0  # events a year; any measure up to this rate is simulated exactly
 _STATES_AT_ONCE = 1000
@@ -20,18 +20,19 @@ _BAND = 0.05  # in log z; the mean of a loss with a kink is then right to about 
 class Losses:
     """The ``large`` marks of a model, and the yearly ``price_drift`` and ``price_variance``."""
 
-    def __init__(self, equations: Equations, dt: float, p: float) -> None:
-        self._equations, self.p, jumps = equations, p, equations.jumps
-        # The cut falls with the step, so that more steps remove its error too.
+    def __init__(self, survey: Survey, dt: float, p: float) -> None:
+        equations, jumps = survey.equations, survey.equations.jumps
+        self._equations, self.p = equations, p
+        # The cut is a quarter of an event a step, so that more steps remove its error too.
         most = _MOST_DRAWN if jumps.rate <= _MOST_DRAWN else max(20.0, 0.25 / dt)
         self.large, (z, rates) = jumps.split(most)
-        eta = equations.price_jump(z) + 0 * z if z.size else z
+        eta = equations.price_jump(z) if z.size else z
         self.price_drift, self.price_variance = equations.price_diffusion((z, rates))
         #: Whether the loss is the mark times a scale, so that each integral is a moment of nu.
-        self.linear = "loss" not in equations.overrides
+        self.linear = equations.scaled_loss
         order = equations.loss_power
         self.finite_exposure = not jumps.intensity or (
-            jumps.head_index < p and p * order < jumps.tail_index - 1e-9
+            jumps.head_index < p and jumps.has_moment(p * order)
         )
         # Each integral is a sum of weights times a power of the loss at some marks.
         if self.linear:
@@ -43,8 +44,14 @@ class Losses:
                 -rates @ (z * eta),
             ]
         else:
-            exposed = jumps.rule(_BAND, p * order) if self.finite_exposure else (z[:0], z[:0])
-            self._rules = [self.large.rule(_BAND, order), exposed, (z, rates), (z, -rates * eta)]
+            cuts = survey.z.all
+            exposed = jumps.rule(_BAND, p * order, cuts) if self.finite_exposure else (z[:0], z[:0])
+            self._rules = [
+                self.large.rule(_BAND, order, cuts),
+                exposed,
+                (z, rates),
+                (z, -rates * eta),
+            ]
         self._powers = [1.0, p, 2.0, 1.0] if z.size else [1.0, p]
 
     def rates(self, y: Array, u: Array) -> Sequence[Array]:
@@ -60,7 +67,7 @@ class Losses:
         else:
             y, u = np.broadcast_arrays(y, u)
             found = [
-                (loss(y[:, None], z, u[:, None]) ** k * weights).sum(axis=-1) + 0 * y
+                expand(loss(y[:, None], z, u[:, None]), y[:, None], z) ** k @ weights
                 for (z, weights), k in zip(self._rules, self._powers, strict=False)
             ]
         if not self._equations.compensated:

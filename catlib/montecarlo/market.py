@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, expand
 from .._support.errors import whole
 from .._support.memory import require_memory
 from ..common.policy import is_equilibrium
-from ..model.equations import Equations
-from .cohort import STREAM, Cohort, Plan
+from ..model.survey import Survey
+from .cohort import Cohort
 from .estimate import Estimate
+from .plan import STREAM, Plan
 from .shocks import Shocks, Stream
 
 
@@ -48,33 +49,36 @@ def finite_market(
     insurers, seed = whole("insurers", insurers, at_least=1), whole("seed", seed, at_least=0)
     markets, model = whole("markets", markets, at_least=4), industry.model
     require_memory(1000.0 * insurers + 100.0 * markets, f"{markets} markets of {insurers} insurers")
-    equations = Equations(model, coupled=True)
-    plan = Plan(equations, industry, markets * insurers, steps, 2.0, industry)
-    names, followed = list(plan.means[0]), slice(None, None, insurers)
+    survey = Survey(model, coupled=True)
+    plan = Plan(survey, industry, markets * insurers, steps, 2.0, industry)
+    equations, rules, last = survey.equations, plan.rules, plan.timetable.steps
+    names, followed = list(rules.means[0]), slice(None, None, insurers)
     plain = math.ceil(markets / 2) / markets if plan.added.exist else 1.0
 
-    def log_scarcity(means: Any) -> Any:
+    def log_scarcity(means: Any, _: slice) -> Any:
         several = np.ndim(means[names[0]])
         return np.log(model.scarcity(means)) if several else equations.log_scarcity(means)
 
     def run(shocks: Shocks) -> Array:
-        market, twin = Cohort(plan, shocks.start), Cohort(plan, shocks.start[:, followed])
+        market, twin = Cohort(rules, shocks.start), Cohort(rules, shocks.start[:, followed])
         gaps, draws = np.zeros((1 + len(names), twin.x.size)), iter(shocks)
-        for n, means in enumerate(plan.means):
+        for n, means in enumerate(rules.means):
             market.decide(n)
             twin.decide(n)
             found = equations.aggregates(market.x, market.y, market.u)
-            own = {k: (found[k] + 0 * market.x).reshape(-1, insurers).mean(axis=1) for k in names}
+            counted = {name: expand(found[name] * market.open, market.x) for name in names}
+            own = {name: counted[name].reshape(-1, insurers).mean(axis=1) for name in names}
             for row, name in zip(gaps[1:], names, strict=True):
-                row += np.abs(own[name] - means[name]) / plan.times.size
-            state = market.x[followed], market.y[followed], market.u[followed]
-            gaps[0] += _by_market(partial(plan.charge, n), own, *state)
-            gaps[0] -= plan.charge(n, means, twin.x, twin.y, twin.u)
-            if n < plan.steps:
-                market.price(np.repeat(_by_market(log_scarcity, own), insurers))
-                twin.price(plan.log_prices[n])
-                market.move(shock := next(draws))
-                twin.move(shock.every(insurers))
+                row += np.abs(own[name] - means[name]) / (last + 1)
+            is_open = expand(market.open, market.x)[followed]
+            gaps[0] += is_open * _by_market(partial(market.charge, n), own, insurers)
+            twin.pay(n, means)
+            if n < last:
+                market.price(np.repeat(_by_market(log_scarcity, own, insurers), insurers))
+                twin.price(rules.log_scarcity(n))
+                market.move(n, shock := next(draws))
+                twin.move(n, shock.every(insurers))
+        gaps[0] += market.cost[followed] - twin.cost  # the first holds only the cost at ruin
         return gaps * shocks.weights(plain)[followed]
 
     streams, most = [], 2 * max(STREAM // (2 * insurers), 1)
@@ -87,16 +91,20 @@ def finite_market(
     return MarketGap(insurers, cost, distances.get("weak", rest[0]), distances)
 
 
-def _by_market(function: Callable[..., Any], means: dict[str, Array], *state: Array) -> Array:
-    """``function(means, *state)`` in each market: at once, if the model takes arrays of means."""
+def _by_market(function: Callable[..., Any], means: dict[str, Array], insurers: int) -> Array:
+    """``function(means, paths)`` for the first insurer of each market, under that market's means.
+
+    A model may be written for one set of means. So all markets are tried at once, and that is kept
+    if it agrees with single calls where the means are extreme.
+    """
 
     def alone(k: int) -> float:
         own = {name: float(values[k]) for name, values in means.items()}
-        return np.asarray(function(own, *(values[k : k + 1] for values in state))).item()
+        return np.asarray(function(own, slice(k * insurers, k * insurers + 1))).item()
 
     count = len(next(iter(means.values())))
     with suppress(TypeError, ValueError), np.errstate(all="ignore"):
-        found = np.broadcast_to(function(means, *state), count)
+        found = np.broadcast_to(function(means, slice(None, None, insurers)), count)
         extremes = {int(pick(v)) for v in means.values() for pick in (np.argmin, np.argmax)}
         if np.isfinite(found).all() and all(math.isclose(found[k], alone(k)) for k in extremes):
             return found

@@ -1,9 +1,9 @@
 """The random numbers of a cohort of paths, and the importance sampler that adds large losses.
 
 The cost grows as a power p of a loss, so its mean is set by marks that few paths ever meet. A
-*stressed* path gets the model's own catastrophes and one more, at a uniform date and with a mark
-from a density g that is close to loss(z)^p nu(dz), normalised. If a share ``a`` of all paths is
-left plain, the mixture has the likelihood ratio::
+*stressed* path gets the model's own catastrophes and one more, at a date of the same law and with a
+mark from a density g that is close to loss(z)^p nu(dz), normalised. If a share ``a`` of all paths
+is left plain, and T is the integral of the arrival factor, the mixture has the likelihood ratio::
 
     1 / weight = a + (1 - a) / T * sum over the path's marks of g(z) / nu(z)
 
@@ -13,21 +13,24 @@ Nothing here depends on the policy, so that policies can be compared path by pat
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, expand
 from ..model.equations import Equations
 from ..model.jumps import JumpMeasure
+from .loops import Loops
 
-_MARKS_AT_ONCE, _DATES_AT_ONCE = 200_000, 8
+#: Random numbers are drawn in batches: few calls, but no more than stays in memory or in the cache.
+_MARKS_AT_ONCE, _DATES_AT_ONCE = 200_000, 4
 
 
 class AddedMarks:
     """The law g of the added mark: uniform in log z on narrow bands, or on the atoms of nu."""
 
-    def __init__(self, equations: Equations, jumps: JumpMeasure) -> None:
+    def __init__(self, equations: Equations, jumps: JumpMeasure, storm_years: float) -> None:
         self.jumps, model = jumps, equations.model
         if jumps.atoms is None:
             logs = np.log(jumps.edges)
@@ -39,14 +42,14 @@ class AddedMarks:
             z, rates = jumps.atoms
         # g mixes one law for each of three hedges, and one for the marks that move prices.
         losses = equations.loss(model.theta, z, model.u_max * np.array([[0.0], [0.5], [1.0]]))
-        sizes = np.vstack([losses + 0 * z, np.abs(equations.price_jump(z)) + 0 * z])
+        sizes = np.vstack([expand(losses, z), np.abs(equations.price_jump(z))])
         sizes = sizes[sizes @ rates > 0]
         with np.errstate(divide="ignore"):
             scores = np.log(rates) + max(equations.growth[0], 1.0) * np.log(sizes)
         stakes = np.exp(scores - scores.max(axis=1, keepdims=True, initial=-math.inf))
         self._chances = (stakes / stakes.sum(axis=1, keepdims=True) / len(sizes)).sum(axis=0)
-        #: False if no mark has any effect, so that there is nothing to add.
-        self.exist = bool(len(sizes))
+        #: False if no mark comes or has any effect, so that there is nothing to add.
+        self.exist = bool(len(sizes) and storm_years)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Independent marks from g."""
@@ -76,71 +79,104 @@ class Stream(NamedTuple):
 
 
 class Shock(NamedTuple):
-    """One step's normals for X and Y, and for each event its path, its mark and its age."""
+    """One step's normals for X and Y, and for each event its path, its mark and its age.
+
+    Closure needs more: a normal for each event, and an exponential for each path. The last two
+    fields draw those.
+    """
 
     normals: Array
     hit: np.ndarray
     marks: Array
     ages: Array  # at the end of the step, as a share of the step
+    bridge_normals: Callable[[], Array]
+    patience: Callable[[], Array]
 
     def every(self, stride: int) -> "Shock":
         """What happens to the paths 0, ``stride``, 2 ``stride`` and so on."""
         kept = self.hit % stride == 0
         events = self.hit[kept] // stride, self.marks[kept], self.ages[kept]
-        return Shock(self.normals[:, ::stride], *events)
+        more = lambda: self.bridge_normals()[kept], lambda: self.patience()[::stride]
+        return Shock(self.normals[:, ::stride], *events, *more)
 
 
 class Shocks:
-    """The shocks of several streams side by side, step by step; ``start`` has the first normals."""
+    """The shocks of several streams side by side, step by step; ``start`` has the first normals.
+
+    ``storm_years`` is each step's length times its arrival factor. ``tick`` is called at each step.
+    """
 
     def __init__(
         self,
         added: AddedMarks,
-        times: Array,
+        storm_years: Array,
         streams: Sequence[Stream],
-        tick: Callable[[], Any] = lambda: None,
+        loops: Loops,
+        tick: Callable[[], Any],
     ) -> None:
-        self._tick = tick  # called at each step
-        self._added, self._steps, self._horizon = added, times.size - 1, times[-1]
-        ends = np.cumsum([0, *(stream.size for stream in streams)])
-        self._evidence, self._noises, self._events = np.zeros(ends[-1]), [], []
-        for stream, first in zip(streams, ends, strict=False):
-            noise, marks, ages = np.random.default_rng(stream.key).spawn(3)
-            self._noises.append((noise, stream.size))
-            self._events.append(self._arrivals(stream, first, marks, ages))
+        self._added, self._storm_years, self._loops, self._tick = added, storm_years, loops, tick
+        self._even = np.ptp(storm_years) <= 1e-9 * storm_years.max()
+        self._ends = np.cumsum([0, *(stream.size for stream in streams)])
+        self._evidence = np.zeros(self._ends[-1])
+        # Each stream has a generator for each purpose, so that no purpose disturbs another.
+        purposes = (np.random.default_rng(stream.key).spawn(4) for stream in streams)
+        self._noises, marks, clocks, self._bridges = zip(*purposes, strict=True)
+        self._events = list(map(self._arrivals, streams, self._ends, marks, clocks))
         self._draws = self._normals()
         self.start = next(self._draws)
 
     def __iter__(self) -> Iterator[Shock]:
         for events in zip(*self._events, strict=True):
             self._tick()
-            yield Shock(next(self._draws), *map(np.concatenate, zip(*events, strict=True)))
+            hit, marks, ages = map(np.concatenate, zip(*events, strict=True))
+            normals = partial(self._for_closure, "standard_normal", [own[0].size for own in events])
+            patience = partial(self._for_closure, "standard_exponential", np.diff(self._ends))
+            yield Shock(next(self._draws), hit, marks, ages, cache(normals), cache(patience))
 
     def weights(self, plain: float) -> Array:
         """Likelihood ratios after the last step, if a share ``plain`` of paths is not stressed."""
-        return 1 / (plain + (1 - plain) * self._evidence / self._horizon)
+        return 1 / (plain + (1 - plain) * self._evidence / (self._storm_years.sum() or 1.0))
+
+    def _for_closure(self, law: str, counts: Any) -> Array:
+        return np.concatenate(
+            [getattr(rng, law)(n) for rng, n in zip(self._bridges, counts, strict=True)]
+        )
 
     def _normals(self) -> Iterator[Array]:
         """The normals of each date. Several dates are drawn at once, so threads wait less."""
-        for first in range(0, self._steps + 1, _DATES_AT_ONCE):
-            dates = min(_DATES_AT_ONCE, self._steps + 1 - first)
-            blocks = [noise.standard_normal((dates, 2, size)) for noise, size in self._noises]
-            yield from (np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True))
+        dates = self._storm_years.size + 1
+        for first in range(0, dates, _DATES_AT_ONCE):
+            block = np.empty((min(_DATES_AT_ONCE, dates - first), 2, self._ends[-1]))
+            for noise, *columns in zip(self._noises, self._ends, self._ends[1:], strict=False):
+                self._loops.normals(noise, block, *columns)
+            yield from block
+
+    def _dates(self, rng: np.random.Generator, first: int, last: int, count: int) -> np.ndarray:
+        """The steps, from ``first`` to before ``last``, in which so many events fall."""
+        if self._even or not count:
+            return rng.integers(first, last, count)
+        shares = self._storm_years[first:last]
+        return first + rng.choice(last - first, count, p=shares / shares.sum())
 
     def _arrivals(
         self, stream: Stream, offset: int, rng: np.random.Generator, clock: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, Array, Array]]:
-        jumps, steps, stressed = self._added.jumps, self._steps, np.array(stream.stressed, int)
-        added_at = rng.integers(steps, size=stressed.size)
+        """For each step, the paths, marks and ages of the events of one stream."""
+        jumps, steps, stressed = (
+            self._added.jumps,
+            self._storm_years.size,
+            np.array(stream.stressed, int),
+        )
+        added_at = self._dates(rng, 0, steps, stressed.size)
         added = self._added.sample(stressed.size, rng) if stressed.size else np.empty(0)
-        per_step = jumps.rate * self._horizon / steps * stream.size
-        span = math.ceil(_MARKS_AT_ONCE / max(per_step, 1.0))
+        expected = jumps.rate * stream.size * self._storm_years
+        span = math.ceil(_MARKS_AT_ONCE / max(expected.max(), 1.0))
         for first in range(0, steps, span):
             last = min(first + span, steps)
-            # A Poisson total, scattered uniformly, is an independent Poisson count in every cell.
-            count = rng.poisson(per_step * (last - first))
+            # A Poisson total, scattered at random, is an independent Poisson count in every cell.
+            count = rng.poisson(expected[first:last].sum())
             due = (added_at >= first) & (added_at < last)
-            step = np.append(rng.integers(first, last, count), added_at[due])
+            step = np.append(self._dates(rng, first, last, count), added_at[due])
             path = offset + np.append(rng.integers(stream.size, size=count), stressed[due])
             marks = np.append(jumps.sample(count, rng), added[due])
             if self._added.exist:

@@ -2,29 +2,59 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._support.arrays import Array
-from .._support.errors import AccuracyWarning, real, whole
+from .._support.errors import real, warn_caller, whole
 from .._support.memory import require_memory
 from ..common.industry import Industry
-from ..common.policy import Policy, is_equilibrium
+from ..common.policy import MOST_OUTSIDE, Policy, is_equilibrium
 from ..model import Model
-from ..model.equations import Equations
-from .cohort import STREAM, Cohort, Plan
+from ..model.survey import Survey
+from .cohort import Cohort
 from .estimate import Estimate
+from .plan import STREAM, Plan
 from .shocks import Shocks, Stream
 
 _MAIN, _PILOT, _SAMPLES = range(3)  # independent random streams of one seed
-_PILOT_PATHS, _FEWEST_IN_TAIL = 31, 10
+_PILOT_PATHS = 31  # an odd number, so that their median is the outcome of one of them
+_FEWEST_IN_TAIL = 10  # paths, below which the error of a quantile cannot be estimated
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Outcomes:
+    """How each path ended. The mean of any function ``f`` of these is ``(weight * f).mean()``.
+
+    Attributes
+    ----------
+    x, y
+        Surplus and log cost at the horizon, or at closure.
+    cost
+        The discounted cost.
+    ruined
+        Whether the firm was closed.
+    weight
+        The likelihood ratio, whose mean is 1. It is small for a path with an added loss.
+    """
+
+    x: Array
+    y: Array
+    cost: Array
+    ruined: np.ndarray
+    weight: Array
+
+    def __repr__(self) -> str:
+        return f"Outcomes({self.x.size:,} paths)"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Paths:
-    """Surplus ``x``, log cost ``y`` and hedge ``u`` at ``times``, one row a path."""
+    """Surplus ``x``, log cost ``y`` and hedge ``u`` at ``times``, one row a path.
+
+    A firm that is closed keeps its last state, and has no hedge.
+    """
 
     times: Array
     x: Array
@@ -50,34 +80,44 @@ class Simulation:
         The part of it that is spent on the hedge.
     weak
         P_weak: the chance that surplus falls below ``x_crit`` at any moment up to the horizon.
+    ruin
+        The chance that the firm is closed by the horizon; 0 without a ``ruin_level``.
+    outcomes
+        Each path's :class:`Outcomes`, for any other statistic.
     """
 
     def __init__(self, plan: Plan, paths: int, seed: int, method: str) -> None:
-        self.model, self.steps = plan.model, plan.steps
+        self.model, self.steps = plan.model, plan.timetable.steps
         self.paths, self.seed, self.method, self._plan = paths, seed, method, plan
         stress = method == "importance" and plan.added.exist
         plain = math.ceil(paths / 2) / paths if stress else 1.0
 
         def run(shocks: Shocks) -> Array:
-            cohort = Cohort(plan, shocks.start)
+            cohort = Cohort(plan.rules, shocks.start)
             for _ in cohort.march(shocks):
                 pass
-            return np.vstack([cohort.totals, cohort.x, shocks.weights(plain)])
+            closed = np.broadcast_to(np.logical_not(cohort.open), cohort.x.shape)
+            return np.vstack([cohort.totals, closed, cohort.x, cohort.y, shocks.weights(plain)])
 
         streams = [Stream((seed, _PILOT), _PILOT_PATHS)]
         for index, first in enumerate(range(0, paths, STREAM)):
             size = min(STREAM, paths - first)
             streams.append(Stream((seed, _MAIN, index), size, range(1, size, 2) if stress else ()))
         pilot, rows = np.split(plan.run(run, streams), [_PILOT_PATHS], axis=1)
-        self._final, self._weights = rows[-2:]
+        totals, (x, y, weights) = rows[:-3], rows[-3:]
+        self.outcomes = Outcomes(x.copy(), y, totals[0], totals[-1] > 0, weights.copy())
+        self._final, self._weights = x, weights
+
         # Weights multiply only the departure from a typical path, found on a stream of its own.
         # That keeps the mean unbiased, and a quantity that is certain comes out exact.
-        typical = np.median(pilot[:-2], axis=1)[:, None]
-        cost, spent, self._retained, safe, outside = typical + self._weights * (rows[:-2] - typical)
-        self.cost, self.expenditure, self.weak = map(Estimate, (cost, spent, 1 - safe))
-        if (share := outside.mean()) > 0.01:
+        typical = np.median(pilot[:-3], axis=1)[:, None]
+        cost, spent, self._retained, safe, outside, closed = typical + weights * (totals - typical)
+        self.cost, self.expenditure, self.weak, self.ruin = map(
+            Estimate, (cost, spent, 1 - safe, closed)
+        )
+        if (share := outside.mean()) > MOST_OUTSIDE:
             message = f"paths spend {share:.0%} of their time outside the range of the policy"
-            warnings.warn(f"{message}; solve it on a wider one", AccuracyWarning, stacklevel=3)
+            warn_caller(f"{message}; solve it on a wider one")
 
     def __repr__(self) -> str:
         return (
@@ -97,6 +137,8 @@ class Simulation:
         """The final surplus that a share ``level`` of outcomes fall below, such as 0.005."""
         point = self._point(level)
         terms = self._weights * (level - (self._final <= point))
+        # The error in the level becomes one in surplus by the slope of the quantile function,
+        # which is measured over two standard errors.
         step = min(max(2 * Estimate(terms).se, 1 / self.paths), level / 2, (1 - level) / 2)
         low, high = self._inverse(np.array([level - step, level + step]))
         return Estimate(point + (terms - terms.mean()) * (high - low) / (2 * step))
@@ -110,11 +152,14 @@ class Simulation:
         """Unweighted paths of the model. One seed and count give every policy the same shocks."""
         count = whole("count", count, at_least=1)
         require_memory(24.0 * count * (self.steps + 1), f"count = {count} sample paths")
-        shocks = Shocks(self._plan.added, self._plan.times, [Stream((self.seed, _SAMPLES), count)])
-        cohort, states = Cohort(self._plan, shocks.start), np.empty((3, count, self.steps + 1))
+        shocks = self._plan.shocks([Stream((self.seed, _SAMPLES), count)])
+        cohort, states = (
+            Cohort(self._plan.rules, shocks.start),
+            np.empty((3, count, self.steps + 1)),
+        )
         for n, _ in enumerate(cohort.march(shocks)):
-            states[:, :, n] = np.broadcast_arrays(cohort.x, cohort.y, cohort.u)
-        return Paths(self._plan.times, *states)
+            states[:, :, n] = np.broadcast_arrays(cohort.x, cohort.y, cohort.u * cohort.open)
+        return Paths(self._plan.timetable.times, *states)
 
     def _inverse(self, levels: Array) -> Array:
         order = np.argsort(self._final)
@@ -162,8 +207,8 @@ def simulate(
     paths, seed
         The number of paths, at least 4, and a non-negative seed.
     steps
-        Time steps: by default 100 a year, and at least 500. Their first-order bias is not part of
-        the standard errors.
+        Time steps: by default 100 a year, and at least 500. A step is cut in two at a break in
+        time. Their first-order bias is not part of the standard errors.
     method
         ``"importance"`` adds a large loss to every second path and weights it out again, without
         bias. ``"plain"`` does not: under a heavy tail its intervals for the cost are far too short.
@@ -185,6 +230,6 @@ def simulate(
         industry = policy
     elif industry is not None and not is_equilibrium(industry):
         raise ValueError(f"industry must be a result of catlib.equilibrium, not {industry!r}")
-    equations = Equations(model, coupled=industry is not None).check()
-    plan = Plan(equations, policy, paths, steps, real("p", p, above=0.0), industry)
+    survey = Survey(model, coupled=industry is not None)
+    plan = Plan(survey, policy, paths, steps, real("p", p, above=0.0), industry)
     return Simulation(plan, paths, seed, method)

@@ -95,7 +95,7 @@ def test_a_wrong_change_in_the_library_fails_a_notebook(tmp_path):
         ROOT / "catlib", tmp_path / "catlib", ignore=shutil.ignore_patterns("*.nb?", "*.pyc")
     )
     shutil.copy(CHAPTERS / "jumps.ipynb", tmp_path)
-    source = tmp_path / "catlib" / "model.py"
+    source = tmp_path / "catlib" / "model" / "model.py"
     source.write_text(source.read_text().replace("alpha: float = 1.71", "alpha: float = 1.711"))
     options = ["--nbval", "--nbval-current-env", "--nbval-sanitize-with", ROOT / "nbval.cfg"]
     command = [sys.executable, "-m", "pytest", "--exitfirst", *options, "jumps.ipynb"]

@@ -97,9 +97,10 @@ def test_outside_the_range_is_an_error_until_it_is_widened(benchmark):
     assert catlib.solve(Model(), y_range=(0, 1.2)).value(1, 1.2) > ou.surge_value(Model(), 1.2)
 
 
-def test_a_missed_tolerance_is_announced():
+def test_a_missed_tolerance_is_announced(monkeypatch):
+    monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 2e9)
     with pytest.warns(catlib.AccuracyWarning, match="not reached.*no diffusion") as caught:
-        solved = catlib.solve(Model(sigma_x=0))
+        solved = catlib.solve(Model(sigma_x=0), x_range=(0, 1))
     assert f"{solved.error:.1e}" in str(caught[0].message) and caught[0].filename == __file__
 
 

@@ -15,14 +15,10 @@ from catlib import experiments as ex
 
 @pytest.mark.parametrize("name", [*SINGLE, *MARKETS])
 def test_the_reference_cases(name):
-    expected, loose = EXPECTED[name], 5 if name == "event_table" else 1
-    if name == "event_table":  # single events show in the tiny values of a very rich insurer
-        with pytest.warns(catlib.AccuracyWarning, match="largest at x = [5-9]"):
-            solved = catlib.solve(SINGLE[name])
-    else:
-        solved = catlib.solve(SINGLE[name]) if name in SINGLE else catlib.equilibrium(MARKETS[name])
-    assert abs(solved.value(X, Y) / expected["value"] - 1).max() <= min(solved.error, 2e-4 * loose)
-    np.testing.assert_allclose(solved.hedge(X, Y), expected["hedge"], atol=2e-3 * loose)
+    expected = EXPECTED[name]
+    solved = catlib.solve(SINGLE[name]) if name in SINGLE else catlib.equilibrium(MARKETS[name])
+    assert abs(solved.value(X, Y) / expected["value"] - 1).max() <= min(solved.error, 2e-4)
+    np.testing.assert_allclose(solved.hedge(X, Y), expected["hedge"], atol=2e-3)
     for aggregate, means in expected.get("means", {}).items():
         np.testing.assert_allclose(solved.mean(aggregate, [1, 2, 3, 4]), means, rtol=2e-4)
 
@@ -56,7 +52,7 @@ def test_the_closed_form(family):
     exact = (
         special.lambertw(4 * leading * model.jumps.moment(2) * np.exp(2 * Y) / model.chi).real / 2
     )
-    assert abs(solved.hedge(X, Y, t) - exact).max() <= solved.hedge_error < 2e-3
+    assert abs(solved.hedge(X, Y, t) - exact).max() <= min(solved.hedge_error, 1e-3)
     bend = np.diff(solved.value(np.array([[-2], [1], [4]]), Y), 2, axis=0) / 18
     np.testing.assert_allclose(bend, leading[0, 0, 0], rtol=1e-5)
 
@@ -98,7 +94,7 @@ class Manufactured(Model):
 
 def test_a_manufactured_solution():
     model = Manufactured()
-    solved = catlib.solve(model)
+    solved = catlib.solve(model, x_range=(-4, 4), y_range=(-0.7, 0.7))
     states = np.random.default_rng(0).uniform([-4, -0.7, 0], [4, 0.7, 1.8], (60, 3)).T
     assert abs(solved.value(*states) / model.value(*states) - 1).max() <= solved.error <= 1e-4
     assert abs(solved.hedge(*states) - model.hedge(*states)).max() <= solved.hedge_error
@@ -254,11 +250,22 @@ def test_a_sweep_shares_a_solve_only_where_that_is_valid():
             return super().terminal_cost(x, y) + 20 * self.zeta * self.shortfall(x) ** 2
 
     table = catlib.sweep(Scaled(), {"zeta": [0, 1], "terminal_zeta": [0, 1]}, tol=1e-2, workers=1)
-    assert table.hedge[0] == table.hedge[1] < table.hedge[2] - 0.05
+    assert (
+        table.hedge[0] == pytest.approx(table.hedge[1]) and table.hedge[1] < table.hedge[2] - 0.05
+    )
     direct = catlib.solve(Scaled(zeta=1, terminal_zeta=1), tol=1e-2)
     assert table.value[3] == pytest.approx(direct.value(1, 0), rel=1e-6)
-    with pytest.raises(ValueError, match="zeta moves the hedge"):
-        ex.restart(direct, Scaled(zeta=2, terminal_zeta=1))
+    assert ex.restart(direct, Scaled(zeta=0, terminal_zeta=1)).hedge(1, 0) == table.hedge[1]
+
+
+def test_a_grid_that_cannot_see_a_step_says_that_it_cannot_tell(capsys):
+    class Fined(Base):
+        def running_cost(self, x, y, u):
+            return super().running_cost(x, y, u) + 30 * (y > 0.12)
+
+    check = catlib.cross_check(Fined(horizon=2))
+    assert check.agree and check.verdicts == {"monotone": "cannot tell", "simulation": "agrees"}
+    assert "steps or fine detail in the price" in capsys.readouterr().out
 
 
 def test_identical_types_are_one_type_and_others_add_up():

@@ -11,6 +11,7 @@ from test_scheme import random_chain
 
 import catlib
 from catlib import Grid, Model
+from catlib.model.survey import Survey
 from catlib.monotone import backward as backward_module
 from catlib.monotone import runtime
 from catlib.monotone.backward import backward
@@ -23,7 +24,7 @@ SIZES = {"nt": 20, "nx": 30, "ny": 6, "nu": 12}
 
 def accelerated(chain):
     pytest.importorskip("numba")
-    twin = Chain(chain.model, chain.grid, chain.equations.coupled)
+    twin = Chain(chain.survey, chain.grid)
     twin.accelerator = Accelerator(twin)
     return twin
 
@@ -60,7 +61,7 @@ DOLLARS = Base(x0=1e6, x_crit=5e5, premium=8e4, sigma_x=1e5, z_min=5e4, tau_j=1e
 
 @pytest.mark.parametrize("model", [*SUITED, Separable(), DOLLARS, Base(lambda_j=0)])
 def test_general_models(model):
-    assert_both_agree(Chain(model, Grid.stretched(model, **SIZES)))
+    assert_both_agree(Chain(Survey(model), Grid.stretched(model, **SIZES)))
 
 
 class CostMixes(Base):
@@ -86,15 +87,15 @@ UNSUITED = [SINGLE[name] for name in ("balance_sheet", "infinite_activity", "dem
 )
 def test_other_forms_are_left_to_the_plain_sweep(model):
     with pytest.raises(Unsuited):
-        Accelerator(Chain(model, Grid.stretched(model, **SIZES), coupled=True))
+        Accelerator(Chain(Survey(model, coupled=True), Grid.stretched(model, **SIZES)))
 
 
 def test_a_coupling_that_takes_the_hedge_only_later():
     class Late(Base):
         def coupling(self, t, x, y, u, means):
-            return 0.1 * u if 1 < t < 3 else 0.0
+            return 0.1 * u if 1.2 < means["weak"] < 3 else 0.0
 
-    chain = Chain(Late(), Grid.stretched(Late(), **SIZES), coupled=True)
+    chain = Chain(Survey(Late(), coupled=True), Grid.stretched(Late(), **SIZES))
     assert_both_agree(chain, {"weak": chain.times})
 
 
@@ -107,13 +108,13 @@ def test_a_coupling_without_means():
             return t * np.exp(y)
 
     grid = Grid.stretched(Taxed(), **SIZES | {"nt": 4})
-    assert_both_agree(Chain(Taxed(), grid, coupled=True), {})
+    assert_both_agree(Chain(Survey(Taxed(), coupled=True), grid), {})
     assert catlib.equilibrium(Taxed(), grid, method="damped", damping=1).value(1, 0) > 5
 
 
 def test_checkpoints_find_the_same_policy_as_a_search_at_every_date():
     for model in Model(), Model(h=lambda u: 1 - 0.3 * (u > 0.4) - 0.5 * (u > 1.5)):
-        assert_both_agree(Chain(model, Grid.uniform(nt=200, nx=40, ny=10, nu=20)))
+        assert_both_agree(Chain(Survey(model), Grid.uniform(nt=200, nx=40, ny=10, nu=20)))
 
 
 def test_the_kernels_raise_at_their_limit(monkeypatch):
@@ -143,7 +144,7 @@ def test_a_forked_pool_works_after_a_parallel_solve_and_agrees():
     parent, child = run(
         "import catlib, concurrent.futures as futures, multiprocessing\n"
         "from catlib.monotone import runtime\n"
-        "runtime._WORTH_COMPILING = runtime._WORTH_LOADED = 0\n"
+        "runtime._WORTH_COMPILING = 0\n"
         "model = catlib.Model()\n"
         "def value():\n"
         "    grid = catlib.Grid.stretched(model, nt=4, nx=30, ny=18, nu=8)\n"
@@ -175,9 +176,9 @@ def test_without_numba_a_large_grid_is_announced_or_refused(monkeypatch, capsys)
     monkeypatch.delattr(catlib.monotone, "kernels", raising=False)
     monkeypatch.setenv("CATLIB_PROGRESS", "1")
     model, large = Model(), Grid.stretched(Model(), nt=3000)
-    assert runtime.prepare(model, large).accelerator is None
+    assert runtime.prepare(Survey(model), large).accelerator is None
     assert "minutes" in capsys.readouterr().err
-    monkeypatch.setattr(sys, "platform", "emscripten")
+    monkeypatch.setattr("catlib._support.threads.IN_BROWSER", True)
     with pytest.raises(ValueError, match="in a browser; use fewer nodes.*where numba is installed"):
         catlib.solve(model, large)
     assert catlib.solve(model, Grid.stretched(model, **SIZES)).value(1, 0) > 0

@@ -10,6 +10,7 @@ from test_scheme import check_monotone
 
 import catlib
 from catlib import Grid
+from catlib.model.survey import Survey
 from catlib.monotone.chain import Chain
 
 YEARS = [1, 2, 3, 4]
@@ -127,7 +128,7 @@ def test_lost_variance_follows_the_loss():
 def test_the_chain_is_monotone_and_has_the_drift_of_the_model(name):
     model, rng = (SINGLE | MARKETS)[name], np.random.default_rng(0)
     y = np.array([-0.5, -0.3, 0.0, 0.15, 0.5, 0.9])
-    chain = Chain(model, Grid(x=np.sinh(np.linspace(-7, 2, 40)), y=y, nu=6), coupled=True)
+    chain = Chain(Survey(model, coupled=True), Grid(x=np.sinh(np.linspace(-7, 2, 40)), y=y, nu=6))
     policy, means = rng.integers(7, size=chain.shape), chain.equations.typical_means
     generator = chain.generator(policy, means)
     check_monotone(generator, chain.grid)
@@ -145,7 +146,7 @@ def test_prices_drift_by_the_mean_of_infinitely_many_small_jumps():
 
     model = Creeping(family=lambda z: 0.01 * z**-1.9 * np.exp(-50 * z))
     grid = Grid.uniform(nx=10, ny=20, y_range=(-1, 1), nu=1, z_max=1)
-    moved = Chain(model, grid).generator(0) @ np.repeat(grid.y, grid.x.size)
+    moved = Chain(Survey(model), grid).generator(0) @ np.repeat(grid.y, grid.x.size)
     assert moved[moved.size // 2] == pytest.approx(0.01 * math.gamma(0.1) / 50**0.1, rel=1e-3)
 
 

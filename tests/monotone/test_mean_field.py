@@ -8,6 +8,7 @@ from test_scheme import random_chain
 
 import catlib
 from catlib import Grid, Model
+from catlib.model.survey import Survey
 from catlib.monotone.backward import backward
 from catlib.monotone.chain import Chain
 from catlib.monotone.forward import distance, forward
@@ -131,7 +132,7 @@ def test_each_type_responds_best_to_the_means_of_all():
     np.testing.assert_allclose(industry[1].mean("weak", t), 0.3 * weak + 0.7 * strong)
     flow = {name: industry.mean(name, t) for name in ("weak", "surge")}
     for model, kind in zip(types, industry, strict=True):
-        alone = backward(Chain(model, grid), flow).values[0]
+        alone = backward(Chain(Survey(model), grid), flow).values[0]
         np.testing.assert_allclose(kind.value(grid.x, grid.y[:, None]), alone, rtol=1e-4)
     with pytest.raises(ValueError, match="same aggregates"):
         catlib.equilibrium([STRONG, MARKETS["capacity_market"]], grid, shares=[0.5, 0.5])

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import catlib
 from catlib import Grid, Model, ou
+from catlib.model.survey import Survey
 from catlib.monotone import backward as backward_module
 from catlib.monotone.backward import backward
 from catlib.monotone.chain import Chain
@@ -27,7 +28,9 @@ def random_chain(seed):
         h=None if seed % 3 else lambda u: 1 - 0.3 * (u > 0.4) - 0.5 * (u > 1.5),  # several valleys
     )
     sizes = {"nt": 20, "nx": 27, "ny": 6 + seed % 2, "nu": 14}
-    return Chain(model, Grid.stretched(model, **sizes) if seed % 2 else Grid.uniform(**sizes)), rng
+    return Chain(
+        Survey(model), Grid.stretched(model, **sizes) if seed % 2 else Grid.uniform(**sizes)
+    ), rng
 
 
 def check_monotone(generator, grid):
@@ -88,7 +91,7 @@ def test_a_solution_gives_its_generator():
 
 
 def test_wrong_upwinding_is_caught_and_its_state_named():
-    chain = Chain(Model(sigma_x=0.01), Grid.uniform(nt=5, nx=20, ny=4, nu=4))
+    chain = Chain(Survey(Model(sigma_x=0.01)), Grid.uniform(nt=5, nx=20, ny=4, nu=4))
     chain.rates().east[...] *= -1
     with pytest.raises(ValueError, match=r"not monotone: the state x = 2.8, y = 0.75 has the neg"):
         check_monotone(chain.generator(0), chain.grid)
@@ -124,7 +127,7 @@ def test_quantecon_solves_the_same_chain():
     markov = pytest.importorskip("quantecon.markov")
     from outside import explicit_problem
 
-    chain = Chain(Model(), Grid.uniform(nt=2000, nx=24, ny=6, nu=8))
+    chain = Chain(Survey(Model()), Grid.uniform(nt=2000, nx=24, ny=6, nu=8))
     problem, steps, terminal = explicit_problem(chain, steps=2000)
     rewards, actions = markov.backward_induction(problem, steps, terminal)
     ours = backward(chain)

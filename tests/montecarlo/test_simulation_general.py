@@ -16,10 +16,10 @@ from scipy.integrate import quad
 import catlib
 from catlib import Model, simulate
 from catlib.experiments import finite_market
-from catlib.model.equations import Equations
 from catlib.model.families import Events
-from catlib.montecarlo import bilinear
-from catlib.montecarlo.cohort import Plan
+from catlib.model.survey import Survey
+from catlib.montecarlo import loops
+from catlib.montecarlo.plan import Plan
 
 
 def close(estimate, exact, precision):
@@ -104,12 +104,12 @@ def test_the_compensator_of_a_nonlinear_loss_follows_the_price_and_the_hedge():
     run = simulate(model, lambda x, y, t: 1 + np.tanh(x - y), 40_000, steps=5)
     assert abs(run.cost.mean) < 3 * run.cost.se < 0.03
 
-    plan = Plan(Equations(model), 0.2, 10, 5, 2.0, None)
+    plan = Plan(Survey(model), 0.2, 10, 5, 2.0, None)
     y, u = (
         np.array([0.123, -0.31, 9.0, 0.0]),
         np.array([0.2, 0.2, 0.2, 1.9]),
     )  # two beyond the table
-    for k, income in enumerate(plan.rates(y, u)[0]):
+    for k, income in enumerate(plan.rules.rates(y, u)[0]):
         ends = np.sort([0.05, 1000, *np.maximum(np.array([0.5, 4.5]) * np.exp(u[k] - y[k]), 0.05)])
         z = np.unique([np.geomspace(a, b, 4001) for a, b in zip(ends, ends[1:], strict=False)])
         exact = np.trapezoid(model.loss(y[k], z, u[k]) * model.jumps.density(z), z)
@@ -218,9 +218,9 @@ def test_the_compiled_lookup_is_the_plain_one():
     pytest.importorskip("numba")
     rng, box = np.random.default_rng(0), np.array([[-1.0, 2.0], [0.0, 0.5]])
     tables, points = rng.random((3, 7, 5)), np.hstack([box, rng.normal(size=(2, 1000))])
-    found = bilinear.plain(tables, box, *points)
-    assert bilinear.compiled() is not bilinear.plain
-    np.testing.assert_allclose(bilinear.compiled()(tables, box, *points), found, rtol=1e-14)
+    found = loops.PLAIN.bilinear(tables, box, *points)
+    assert loops.compiled() is not loops.PLAIN
+    np.testing.assert_allclose(loops.compiled().bilinear(tables, box, *points), found, rtol=1e-14)
     np.testing.assert_allclose(found[:, :2], tables[:, [0, -1], [0, -1]], atol=1e-10)
 
 
@@ -236,13 +236,13 @@ def test_small_runs_need_neither_numba_nor_threads_and_large_ones_no_cache(obsta
         pytest.importorskip("numba")
     program = f"""
 import sys, threading, catlib
-from catlib.montecarlo import cohort
+from catlib.montecarlo import plan
 solved = catlib.solve(catlib.Model(), tol=1e-2)
 threading.Thread.start = None
 small = catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean
 assert "numba" not in sys.modules
 {obstacle}
-cohort._WORTH_COMPILING = 0
+plan._WORTH_COMPILING = 0
 assert abs(catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean - small) < 1e-12
 """
     environment = os.environ | {"CATLIB_THREADS": "1", "CATLIB_PROGRESS": "0"}

@@ -1,8 +1,13 @@
-"""A program written for commit 20a2c19 keeps the results that it printed there."""
+"""A program written for a release keeps the results that it printed there, and its models load."""
+
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 import released
+
+import catlib
 
 RESULTS = {
     "model_and_measure": [
@@ -27,6 +32,21 @@ RESULTS = {
         1.12854267, 0.569670304, 1.61901798, 0.021594216, 30.3797468, 2.54323422, 0.117337404,
         42.0315794, 0.05, -0.00987829296,
     ],
+    "general_measures": [
+        0.0168149736, 0.1, 0.00161397515, 14.0341481, 0.0545, 0.06, 0.002, 2, 0.09, 0.5, 2, 1,
+    ],
+    "general_default_solver": [
+        34.9402792, 1.475849, 0.0348163896, 0.0396623722, 1.33526543, 0.120296035, 0.187431417,
+        0.491876175,
+    ],
+    "general_grids": [
+        -136.442625, 0.337594481, 0.0445482744, -88.0126798, 0.407362944, 0.122178698, -4.07536917,
+        0.944169909, 0.0959931463, 0.129392462, 0.424283429, 0.0021109885,
+    ],
+    "general_simulation": [
+        0.141017379, 0.115622252, 0.100893667, 0.00760141071, 0.0450688691, 0.00748206091,
+        0.00194185995,
+    ],
 }  # fmt: skip
 
 
@@ -35,3 +55,12 @@ def test_the_released_program(part, tmp_path):
     found = getattr(released, part)(*[tmp_path] * (part == "data"))
     # The default solver promises its tolerance; everything else is the same computation.
     np.testing.assert_allclose(found, RESULTS[part], rtol=1e-4 if "default" in part else 1e-6)
+
+
+@pytest.mark.parametrize("state", ["fresh", "solved"])
+@pytest.mark.parametrize("release", released.STORED)
+def test_a_model_pickled_by_a_release_loads(release, state):
+    stored = pickle.loads((Path(__file__).parent / "stored" / f"{release}.pickle").read_bytes())
+    for old, new in zip(stored[state], released.STORED[release](), strict=True):
+        assert old == new and vars(old) == vars(new)
+        assert catlib.solve(old, tol=0.1).value(1, 0) == catlib.solve(new, tol=0.1).value(1, 0)

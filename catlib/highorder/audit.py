@@ -1,0 +1,278 @@
+"""The check on the survey: what a level made of the model, against the model itself.
+
+Two levels that share a wrong survey agree, so their difference cannot find a step that was missed.
+This check uses no break and no scale of the survey. It draws *anchors* from the law of the
+solution, and along each axis through them calls the methods at some thousands of points. Their
+*defect* is what they differ by from the level's own interpolant. To first order a defect moves the
+value by::
+
+    E integral of  defect(f) + defect(b) V' + defect(sigma^2 / 2) V'' + defect(jumps)  dt
+
+and at the horizon by the mean of defect(g). In the hedge only the minimum counts, and in the marks
+only the integral. The weights are crude, so the result is good to a small factor, which is enough
+to tell 1e-6 from 1e-2.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.arrays import TINY, Array, expand
+from .._support.quadrature import Rule, gauss
+from ..model.scales import price_range
+from ..model.scanning import States, running_along
+from .approximation import Approximation
+from .elements import lagrange
+
+_ANCHORS = 32
+#: Points on a line, so that a feature a thousandth of its length wide holds two or more.
+_POINTS = 2048
+#: The width in log z of the bands of the independent rule for the marks, which have two nodes.
+_BAND = 0.002
+_WHERE = {
+    "t": "in time",
+    "x": "in surplus",
+    "y": "in the price",
+    "u": "in the hedge",
+    "z": "in the mark",
+    "ends": "at the ends of the domain in surplus",
+}
+
+
+class Findings(NamedTuple):
+    """How far each axis moves the value at the start, and the anchors at which that was seen."""
+
+    effects: dict[str, float]
+    anchors: States
+
+    @property
+    def total(self) -> float:
+        return sum(self.effects.values())
+
+    @property
+    def place(self) -> str:
+        return _WHERE[max(self.effects, key=self.effects.__getitem__)]
+
+
+def audit(level: Approximation, size: float) -> Findings:
+    """The effects of the defects of ``level``, relative to ``size``."""
+    check = _Audit(level)
+    effects = {
+        "t": check.time(),
+        "x": check.surplus(),
+        "y": check.price(),
+        "u": check.hedge(),
+        "z": check.marks(),
+        "ends": check.ends(),
+    }
+    return Findings({axis: effect / size for axis, effect in effects.items()}, check.anchors)
+
+
+class _Audit:
+    """One method for each axis. Arrays on lines are indexed [anchor, point]."""
+
+    def __init__(self, level: Approximation) -> None:
+        self._level, self._scheme, self._survey = level, level.scheme, level.survey
+        self._model, self._equations = level.model, level.survey.equations
+        self._layout, rng = level.scheme.layout, np.random.default_rng(1)
+        shares = [(rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in range(3)]
+
+        t = self._model.horizon * shares[0]
+        later = np.searchsorted(self._scheme.times, t)
+        #: For each anchor, the chance of each element at its date, and the years that it stands
+        #: for.
+        self._masses = level.element_masses[later]
+        discounted = np.exp(-self._model.delta * t) * self._model.horizon / _ANCHORS
+        self._years = discounted * self._masses.sum(axis=1)
+        self._masses = self._masses / (self._masses.sum(axis=1, keepdims=True) + TINY)
+        below = np.pad(self._masses.cumsum(axis=1), [(0, 0), (1, 0)])
+        x = np.array(
+            [np.interp(*own, self._layout.x.edges) for own in zip(shares[1], below, strict=True)]
+        )
+        x = np.clip(x, *self._survey.x_range)
+        cheap, dear = price_range(self._equations, 2.0)
+        y = cheap + shares[2] * (dear - cheap)
+        z = np.full(_ANCHORS, self._equations.jumps.cutoff(0, 0.5))
+        self.anchors = States(t, x, y, level.hedge(x, y, t), z)
+        self._lines = self.anchors.lines()
+
+        # What a unit of each coefficient adds to the value's rate, at each node in x.
+        hamiltonian, in_y = self._scheme.hamiltonian, self._layout.y.interpolation(y)
+        w = np.einsum("ay,ayx->ax", in_y, level.solved.values[later - 1])
+        ruin = in_y @ np.broadcast_to(hamiltonian.usual_ruin, self._scheme.shape)
+        jumps = np.abs(w @ hamiltonian.usual_jumps.T + ruin)
+        self._weights = np.array(
+            [np.ones_like(w), w @ hamiltonian.slope.T, w @ hamiltonian.curvature.T, jumps]
+        )
+        self._own_weights = np.einsum("cax,ax->ca", self._weights, self._layout.x.interpolation(x))[
+            ..., None
+        ]
+
+    def time(self) -> float:
+        """A step sees the coefficients at its ends and its middle, and a parabola between."""
+        equations, times = self._equations, self._scheme.times
+        if not self._scheme.hamiltonian.varying:
+            return 0.0
+        # Through the means alone, a coefficient changes only as fast as a population does.
+        count = _POINTS if equations.dated or equations.seasonal else _POINTS // 16
+        t, widths = _dense_rule(times, count * np.diff(times) / times[-1])
+        step = np.searchsorted(times[1:-1], t)
+        stages = times[:-1, None] + np.diff(times)[:, None] * [0.0, 0.5, 1.0]
+        stages = self._layout.calendar.inside(stages, self._scheme.stretches[:, None])
+        seen = self._rate(self._lines._replace(t=stages.ravel())).reshape(-1, *stages.shape)
+        parabola = lagrange(np.array([0.0, 0.5, 1.0]), (t - times[step]) / np.diff(times)[step])
+        defect = self._rate(self._lines._replace(t=t)) - (seen[:, step] * parabola).sum(axis=-1)
+        return abs(self._years @ defect @ widths) / times[-1]
+
+    def surplus(self) -> float:
+        """Points go where the law is, and the law is taken as even within an element."""
+        axis, last = self._layout.x, self._level.element_masses[-1]
+        occupied = np.sqrt(self._masses.mean(axis=0) + last)
+        x, widths = _dense_rule(axis.edges, 2 * _POINTS * occupied / (occupied.sum() + TINY))
+        element = np.searchsorted(axis.edges[1:-1], x)
+        shares, interpolation = widths / np.diff(axis.edges)[element], axis.from_points(x)
+
+        def defect(function: Callable[[States], Array]) -> Array:
+            seen = function(self._lines._replace(x=axis.points))
+            return function(self._lines._replace(x=x)) - seen @ interpolation.T
+
+        # The loss does not depend on x. Weights that are even within an element let a defect whose
+        # signs alternate cancel, as it does in the solver.
+        weights = axis.by_element(self._weights[:3] * axis.masses) / np.diff(axis.edges)
+        running = (defect(self._local) * (weights * self._masses)[..., element]).sum(axis=0)
+        final = defect(self._terminal).mean(axis=0) * last[element]
+        return abs(self._years @ running @ shares) + abs(final @ shares) * self._last_discount
+
+    def price(self) -> float:
+        """Points cover six deviations of the price, and are weighted by its law."""
+        axis = self._layout.y
+        means, sds = self._survey.price_law(np.append(self.anchors.t, self._model.horizon)[:, None])
+        low, high = np.clip(
+            [(means - 6 * sds).min(), (means + 6 * sds).max()], *axis.nodes[[0, -1]]
+        )
+        edges = np.union1d(np.clip(axis.edges, low, high), [low, high])
+        y, widths = _dense_rule(edges, _POINTS * np.diff(edges) / (high - low))
+        chances = widths * np.exp(-(((y - means) / sds) ** 2) / 2)
+        chances /= chances.sum(axis=1, keepdims=True)
+        interpolation = axis.from_points(y)
+
+        def defect(function: Callable[[States], Array]) -> Array:
+            seen = function(self._lines._replace(y=axis.points))
+            return function(self._lines._replace(y=y)) - seen @ interpolation.T
+
+        running = self._years @ (defect(self._rate) * chances[:-1]).sum(axis=1)
+        final = defect(self._terminal).mean(axis=0) @ chances[-1]
+        return abs(running) + abs(final) * self._last_discount
+
+    def hedge(self) -> float:
+        """The minimum of the table, against that of the table corrected by its defect."""
+        controls = self._scheme.controls
+        if controls.values[0] == controls.values[-1]:
+            return 0.0
+        rows = self._level.rows(self.anchors.x, self.anchors.y, self.anchors.t)
+        least, position = controls.minimise(rows)
+        # The level's own choices are among the points, so that a sound table has no miss at all.
+        u = np.append(np.linspace(0.0, self._model.u_max, _POINTS), controls.hedge(position))
+        seen = self._rate(self._lines._replace(u=controls.values))
+        corrected = (rows - seen) @ controls.interpolation(u).T + self._rate(
+            self._lines._replace(u=u)
+        )
+        return float(self._years @ np.abs(corrected.min(axis=1) - least))
+
+    def marks(self) -> float:
+        """The level's rule for nu against a far finer one that knows no breaks."""
+        equations, (y, u) = self._equations, self._lines[2:4]
+        if not equations.marks[0].size or (equations.scaled_loss and not equations.prices_may_jump):
+            return 0.0
+        rules = self._scheme.hamiltonian.jumps.marks, equations.jumps.rule(_BAND, equations.order)
+        seen, true = (self._stake(y, u, rule)[:, 0] for rule in rules)
+        effect = self._years @ (self._own_weights[3, :, 0] * (true - seen) / (true + TINY))
+        if not equations.compensated:  # then the mean loss is a drift
+            z, rates = rules[1]
+            losses = expand(equations.loss(y, z, u), y, z) @ rates
+            missed = equations.mean_loss(y[:, 0], u[:, 0]) - losses
+            effect += self._years @ (self._own_weights[1, :, 0] * missed)
+        # A lasting rise of the log price by eta raises a quadratic cost by about 2 eta.
+        seen, true = (rates @ equations.price_jump(z) for z, rates in rules)
+        lasting = min(1 / self._model.kappa, self._model.horizon)
+        return abs(effect) + 2 * abs(true - seen) * lasting * abs(self._level.mean_value())
+
+    def ends(self) -> float:
+        """The weight that reaches an end, times the error there of continuing W as a power."""
+        axis, laws, values = self._layout.x, self._level.laws, self._level.solved.values
+        distances, effect = np.abs(axis.nodes - self._survey.scales.centre), 0.0
+        for end in self._scheme.hamiltonian.exits:
+            inner = axis.degree if end == 0 else -1 - axis.degree
+            ratio = (distances[end] / distances[inner]) ** self._equations.growth[end]
+            mismatch = values[..., end] - ratio * values[..., inner]
+            effect += np.abs((laws[..., end] * mismatch).sum(axis=1)).max()
+        return effect
+
+    @property
+    def _last_discount(self) -> float:
+        return math.exp(-self._model.delta * self._model.horizon)
+
+    def _local(self, lines: States) -> Array:
+        """f + F without the closed form, b and sigma^2 / 2."""
+        equations, level, (t, x, y, u, _) = self._equations, self._level, lines
+        in_time = t.ndim == 1
+        # Off the line in time, the means of one date will do for all anchors.
+        middle = level.crowd_at(self._model.horizon / 2)
+        means = level.crowd_at if in_time and middle is not None else middle
+        cost = running_along(equations, lines, means)
+        if y.ndim == 1:
+            cost = cost - self._survey.split_off(y, middle)
+        found = cost, equations.drift(x, y, u), equations.volatility(x, y, u) ** 2 / 2
+        return np.array([expand(values, *lines) for values in found])
+
+    def _rate(self, lines: States) -> Array:
+        """The Hamiltonian on lines in t, y or u, with the derivatives of V as at the anchor."""
+        equations, (t, _, y, u, _) = self._equations, lines
+        rate = (self._own_weights[:3] * self._local(lines)).sum(axis=0)
+        if not equations.marks[0].size and equations.compensated:
+            return rate
+        # The loss is slow to integrate, so it is followed through one typical anchor only.
+        price, hedge = np.median(self.anchors.y), np.median(self.anchors.u)
+        rule = self._scheme.hamiltonian.jumps.marks
+        if t.ndim == 1:
+            scarcities = [equations.log_scarcity(self._level.crowd_at(s)) for s in t]
+            distinct, index = np.unique(scarcities, return_inverse=True)
+            stake = self._stake(price + distinct, hedge, rule)[index] * equations.arrival_factor(t)
+        else:
+            y, u = (y, np.array(hedge)) if y.ndim == 1 else (np.array(price), u)
+            stake = self._stake(y, u, rule)
+            rate += self._own_weights[1] * equations.net_income(y, u)
+        return rate + self._own_weights[3] * stake / (self._usual_stake + TINY)
+
+    @property
+    def _usual_stake(self) -> float:
+        """The stake at which the weight of the jumps was measured, or a middling one."""
+        hedges = np.array([self._scheme.hamiltonian.usual_hedge, self._equations.middling_hedge])
+        return float(self._stake(self._model.theta, hedges, self._equations.marks).max())
+
+    def _stake(self, y: Array | float, u: Array | float, rule: Rule) -> Array:
+        """A stand-in for the jump term: the variance of the loss, tapered as the cost is."""
+        equations, (z, rates) = self._equations, rule
+        if equations.scaled_loss and z.size > equations.marks[0].size:  # smooth in z: few will do
+            z, rates = equations.marks
+        y, u = np.asarray(y)[..., None], np.asarray(u)[..., None]
+        losses = expand(equations.loss(y, z, u), y, z, u)
+        taper = min(equations.growth[0], 2.0) - 2
+        if taper:
+            return losses**2 * (1 + losses / self._survey.scales.length) ** taper @ rates
+        return losses**2 @ rates
+
+    def _terminal(self, lines: States) -> Array:
+        means = self._level.crowd_at(self._model.horizon)
+        cost = self._equations.terminal(lines.x, lines.y, means)
+        return expand(cost - self._survey.split_off(lines.y, means, terminal=True), *lines)
+
+
+def _dense_rule(edges: Array, counts: Array) -> Rule:
+    """About ``counts`` points between each two ``edges``, as two-point Gauss rules; 16 at least."""
+    panels = np.maximum(np.ceil(counts / 2), 8).astype(int)
+    spans = zip(edges, edges[1:], panels, strict=False)
+    parts = [np.linspace(low, high, count, endpoint=False) for low, high, count in spans]
+    return gauss(np.append(np.concatenate(parts), edges[-1]), 2)

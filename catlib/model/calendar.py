@@ -1,0 +1,42 @@
+"""The horizon, cut into stretches within which a model is smooth in time."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._support.arrays import Array
+from .._support.quadrature import Rule, gauss
+from .breaks import HAIR
+
+
+class Calendar:
+    """The stretches between ``breaks``. Their ``edges`` run from 0 to the horizon."""
+
+    def __init__(self, horizon: float, breaks: ArrayLike = ()) -> None:
+        self.horizon, self.hair = horizon, HAIR * horizon
+        # A stretch must have room for a date a hair inside each of its ends.
+        room, inner = 10 * self.hair, np.sort(np.asarray(breaks, dtype=float))
+        kept = (np.diff(inner, prepend=0.0) > room) & (inner < horizon - room)
+        self.breaks = inner[kept]
+        self.edges = np.concatenate([[0.0], self.breaks, [horizon]])
+
+    def joined(self, *others: "Calendar") -> "Calendar":
+        """This calendar, with the breaks of the ``others`` too."""
+        return Calendar(self.horizon, np.concatenate([c.breaks for c in (self, *others)]))
+
+    def stretch(self, t: ArrayLike) -> np.ndarray:
+        """The index of the stretch of each date. A break belongs to the one that it begins."""
+        return np.searchsorted(self.breaks, np.add(t, self.hair / 2))
+
+    def inside(self, t: ArrayLike, stretch: ArrayLike | None = None) -> Array:
+        """The dates t, a hair inside their ``stretch``, where a method has that side's value."""
+        index = self.stretch(t) if stretch is None else np.asarray(stretch)
+        return np.clip(t, self.edges[index] + self.hair, self.edges[index + 1] - self.hair)
+
+    def rule(self, edges: Array, order: int = 6) -> Rule:
+        """A Gauss rule on the panels between ``edges``, which are cut at the breaks too."""
+        return gauss(self.with_breaks(edges), order)
+
+    def with_breaks(self, dates: Array) -> Array:
+        """The rising ``dates``, and each break that is not already among them."""
+        new = np.abs(self.breaks[:, None] - dates).min(axis=1) > self.hair / 2
+        return np.union1d(dates, self.breaks[new])

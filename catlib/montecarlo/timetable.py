@@ -1,0 +1,42 @@
+"""The dates of a simulation: equal steps, and one more date at each break in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.survey import Survey
+
+
+class Timetable:
+    """``count`` equal steps, cut at the breaks of ``survey`` and of the ``others``.
+
+    Attributes
+    ----------
+    times, dates
+        The ends of the steps; and the same, but a hair after a break, where the model is read.
+    lengths, factors, storm_years
+        For each step its length, its mean arrival factor, and their product.
+    is_break
+        Whether each date is a break.
+    """
+
+    def __init__(self, survey: Survey, count: int, others: Sequence[Survey]) -> None:
+        horizon = survey.model.horizon
+        self.calendar = survey.calendar_for(horizon / count).joined(
+            *(other.calendar_for(horizon / count) for other in others)
+        )
+        self.times = self.calendar.with_breaks(np.linspace(0.0, horizon, count + 1))
+        self.steps, self.lengths = self.times.size - 1, np.diff(self.times)
+        self.is_break = np.diff(self.calendar.stretch(self.times), prepend=0) > 0
+        self.dates = np.where(self.is_break, self.calendar.inside(self.times), self.times)
+        self.factors = survey.arrival_factors(self.times)
+        self.storm_years = self.factors * self.lengths
+
+        delta = survey.model.delta
+        self.discounts = np.exp(-delta * self.times)
+        #: By date, the trapezoid rule's discounted weights on the step before, and the step after.
+        self.before = self.discounts * np.append(0.0, self.lengths) / 2
+        self.after = self.discounts * np.append(self.lengths, 0.0) / 2
+        #: By date, the discounted length of the step over which the hedge is held.
+        middles = self.times[1:] - self.lengths / 2
+        self.held = np.append(self.lengths * np.exp(-delta * middles), 0.0)
