@@ -26,6 +26,7 @@ NOT_LOSS = (
     f"{SPREAD}|(?!.*(loss|damage|claim))(tiv.*|.*(tiv|expos.*|suminsured.*|premium)"
     "|.*(exp|tot|total|insured|insurable|asset|replacement)val.*)"
     "|(max|chanceof)loss|aal|aaiagg|eaiexp|exp(lat|lon)|row(num|number)|rank|sidx|sampletype"
+    "|periodweight|hour|minute"
 )
 #: The shares of a column's cells that must pass a test. A weaker sign needs a larger share.
 _SOME, _HALF, _MOST, _NEARLY_ALL = 0.2, 0.5, 0.75, 0.9

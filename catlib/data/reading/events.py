@@ -15,9 +15,18 @@ from ..._support.errors import real
 from .amounts import are_numbers
 from .columns import SPREAD, Columns
 from .files import load
-from .layout import Table
+from .layout import TOTAL, Table
 from .readers import FEWEST_TERMS, RATE, Source, check_options
-from .rows import EVENT, PERIOD, WHEN, choice, keep_one_version, select, telling_column
+from .rows import (
+    EVENT,
+    PERIOD,
+    WHEN,
+    choice,
+    keep_one_version,
+    report_repeats,
+    select,
+    telling_column,
+)
 from .sheet import Records
 from .units import converted
 
@@ -158,7 +167,11 @@ def _leave_out_sums(records: Records, events: pd.DataFrame, names: list[int]) ->
     numbered = are_numbers(labels.tolist())
     odd = (labels == "") | (~numbered & (numbered.mean() > 0.5))
     last = (events.index == len(events) - 1) & (not names and events.rate.nunique() == 1)
+    # Beside the sum of the rates may stand the average annual loss instead.
+    annual = (events.loss * events.rate)[records.kept & ~rates].sum()
+    losses |= rates & np.isclose(events.loss, annual, rtol=_ROUNDING)
     records.leave_out_sum(losses & (odd | ((rates | last) & (len(events) > FEWEST_TERMS))))
+    records.leave_out(labels.isin([*filter(TOTAL.match, labels[odd])]), "total row(s)")
     records.reject(labels == "", "the row names no event; if it is a sum, delete it")
 
 
@@ -169,6 +182,8 @@ def _merged(records: Records, columns: Columns, events: Any, ids: list[int], onc
     keys = pd.DataFrame({j: records.labels(j) for j in ids + when + summaries})
     if ids:
         _refuse_repeats(records, columns, keys, once)
+    if not columns.matching(f"{EVENT}|event"):
+        report_repeats(records, columns)
     events, keys = events[records.kept], keys.reindex(events.index)[records.kept]
     for j in {*columns.matching(PERIOD)} & {*when}:
         if (weight := events.rate.groupby(keys[j]).first().sum()) > _MOST_WEIGHT:

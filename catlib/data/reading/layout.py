@@ -23,7 +23,7 @@ from .spelling import is_date, part_of_year
 _NOTE = re.compile(
     r"(?i)\s*(#+(\s+(?![\s\d])|$)|//|```|(data )?(sources?|(foot)?notes?|quelle)\s*:)"
 )
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(?i)\s*((grand |sub-? ?)?totals?|sum|summe|gesamt|average|mean)\b|.*\btotal\s*$"
 )
 _VALUES = {"number", "date"}
@@ -145,7 +145,7 @@ class Table:
         if date is None:
             garbled = dated
             codes, texts = patterns(body.cells(0))
-            doubtful = np.array([bool(_NOTE.match(t) or _TOTAL.match(t)) for t in texts])[codes]
+            doubtful = np.array([bool(_NOTE.match(t) or TOTAL.match(t)) for t in texts])[codes]
             doubtful[-_FOOT:] = True
         else:
             codes, texts = distinct(body.cells(date))
@@ -159,7 +159,7 @@ class Table:
             if _NOTE.match(rows[i][0]) or (date == 0 and rows[i][0].strip()[:1] == "#"):
                 body.kept[k] = False
             elif not dated[k]:
-                labelled = any(map(_TOTAL.match, rows[i]))
+                labelled = any(map(TOTAL.match, rows[i]))
                 totals[k] = labelled and (date is not None or self._is_total(i, value))
                 body.kept[k] = totals[k] or not self._is_aside(i, value, date, *ends)
         body.leave_out(totals, "total row(s)")

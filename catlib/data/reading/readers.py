@@ -14,11 +14,10 @@ import pandas as pd
 
 from ..._support.arrays import Array
 from .amounts import is_number, parse_numbers
-from .columns import Columns
 from .dates import parse_dates
 from .files import load
 from .layout import Table, upright
-from .rows import EVENT, WHEN, choice, keep_one_version, select, telling_column
+from .rows import keep_one_version, report_repeats, select
 from .sheet import Records, whole
 from .spelling import PERIODS, is_date
 
@@ -89,7 +88,7 @@ def read_losses(
     amounts = numbers(table, records, records.cells(value), decimal, [value, *when], "loss")
     _leave_out_sum(records, amounts, value)
     keep_one_version(records, table.columns, amounts, None, means=False)
-    _report_repeats(records, table.columns)
+    report_repeats(records, table.columns)
     losses = pd.Series(amounts, name=table.columns.names[value] or None)
     if when:
         parts, heading = list(map(records.cells, when)), table.columns.keys[when[:2][-1]]
@@ -111,18 +110,6 @@ def _leave_out_sum(records: Records, amounts: Array, value: int) -> None:
     enough = records.kept.sum() > (FEWEST_TERMS if others else _FEWEST_ALONE)
     if enough and not any(map(is_date, others)) and records.equal_to_rest(amounts, _SAME_SUM)[-1]:
         records.leave_out_sum(records.kept)
-
-
-def _report_repeats(records: Records, columns: Columns) -> None:
-    """One event may cause many claims, so rows that share one are kept, but not in silence."""
-    for event in columns.matching(EVENT)[:1]:
-        keys, events = (
-            [event, *columns.matching(WHEN)],
-            pd.Series(records.cells(event), dtype=object),
-        )
-        if (j := telling_column(records, columns, keys, events)) is not None:
-            remark = f"counted an event once for each row, but {choice(records, columns, j)}"
-            records.sheet.remarks.append(remark)
 
 
 def read_index(

@@ -15,6 +15,7 @@ from .columns import NOT_LOSS, Columns, words
 from .sheet import SAMPLE, Records
 
 EVENT = "event(id|no|num|number)"
+_NAME = "(event|storm)(name|id)?"
 PERIOD = "(sim|simulation|simulated)?(period|year|yr|trial)(id|no|number)?"
 #: Headings that say when an event occurs.
 WHEN = f"{PERIOD}|(event|occ)?(year|month|day(ofyear)?|hour|minute|time)|.*date(id)?|seq(uence)?"
@@ -109,3 +110,15 @@ def telling_column(records: Records, columns: Columns, keys: list[int], events: 
             if len(rows) > len({row[1:] for row in rows}):
                 sizes[j] = size
     return min(sizes, key=sizes.__getitem__, default=None)
+
+
+def report_repeats(records: Records, columns: Columns) -> None:
+    """Warn of rows that share an event but are kept: they may be claims, or share only a name."""
+    for event in (columns.matching(EVENT) or columns.matching(_NAME))[:1]:
+        keys, events = (
+            [event, *columns.matching(WHEN)],
+            pd.Series(records.cells(event), dtype=object),
+        )
+        if (j := telling_column(records, columns, keys, events)) is not None:
+            remark = f"counted an event once for each row, but {choice(records, columns, j)}"
+            records.sheet.remarks.append(remark)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support.arrays import Array
-from .amounts import CURRENCY, POWERS
+from .amounts import CURRENCY, POWERS, is_number
 from .columns import words
 from .layout import Table
 from .readers import numbers
@@ -28,6 +28,8 @@ _UNKNOWN = re.compile(
 def converted(table: Table, records: Records, j: int, decimal: Any, what: str) -> Array:
     """A column of losses in plain money, or one of rates in events a year."""
     sheet, name, cells = table.sheet, table.columns.names[j], records.cells(j)
+    if not any(map(is_number, top := sheet.rows[table.body[0]])):  # a row of units
+        name = " ".join([name, *top[j : j + 1]])
     rows = zip(*map(records.labels, table.columns.matching(_COLUMNS[what])), strict=True)
     stated = sorted({" ".join(row) for row in rows if any(row)})  # CLIMADA fills one row only
     units = pd.Series([f"{name} ({unit})" for unit in stated] or [name])
