@@ -64,14 +64,15 @@ def event_rows(folder: Path) -> Iterator[tuple]:
     """The hedge of an insurer with $20 million that bears the hurricanes, without surge costs."""
     events, capital = catlib.read_events(folder / FILES["hurricanes"]), 20e6
     model = catlib.model_from_events(events, capital=capital, zeta=0, terminal_zeta=0)
-    solution = catlib.solve(model, tol=1e-3)
+    hedge, yearly_loss = catlib.solve(model, tol=1e-3).hedge(1, 0), events.rate @ events.loss
     for quantity, estimate in {
         "capital": capital / 1e6,
         "rate": events.rate.sum(),
-        "yearly_loss": events.rate @ events.loss / 1e6,
+        "yearly_loss": yearly_loss / 1e6,
         "largest_loss": events.loss.max() / 1e6,
-        "value": solution.value(1, 0),
-        "hedge": solution.hedge(1, 0),
+        "hedge": hedge,
+        "spend": float(model.hedging_cost(hedge)) * capital / 1e6,
+        "removed": float(1 - model.retention(hedge)) * yearly_loss / 1e6,
     }.items():
         yield "US hurricanes", None, None, len(events), quantity, estimate, *NO_INTERVAL
 

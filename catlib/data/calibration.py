@@ -92,7 +92,8 @@ def model_from_fits(
             )
         warn_caller(
             f"The index does not revert measurably, so the model's kappa = {ou.kappa:.3g} is "
-            f"probably too high; {remedy}."
+            f"probably too high; {remedy}.",
+            UserWarning,
         )
     fitted: dict[str, Any] = {
         "alpha": severity.alpha,
@@ -120,5 +121,5 @@ def model_from_fits(
         raise ValueError(f"the losses show no tempering, so {error}. {advice}") from None
     if doubtful:
         finding = f"The interval of tau_j reaches 0, so the hedge may be too low. {advice}"
-        warn_caller(f"{finding} to assume one instead of {model.tau_j:.3g}.")
+        warn_caller(f"{finding} to assume one instead of {model.tau_j:.3g}.", UserWarning)
     return model

@@ -149,7 +149,7 @@ def fit_ou(index: Any, deflator: Any = None, *, level: float = 0.95) -> OUFit:
             finding += " measurably: the interval of kappa reaches 0, a random walk"
         advice = " If the index includes inflation, pass a deflator." if deflator is None else ""
         notes.insert(0, f"{finding}.{advice}")
-        warn_caller(notes[0])
+        warn_caller(notes[0], UserWarning)
     if math.isinf(high):
         notes.append("The dates are too far apart to put an upper bound on kappa.")
     return OUFit(

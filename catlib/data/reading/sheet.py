@@ -62,7 +62,7 @@ class Sheet:
     def warn(self) -> None:
         """Give the remarks to the caller of a reader."""
         for remark in self.remarks:
-            warn_caller(f"{self.name}: {remark}")
+            warn_caller(f"{self.name}: {remark}", UserWarning)
 
 
 class Records:
