@@ -1,34 +1,38 @@
-"""Measure how often the default solver's ``error`` covers its true error, on random models.
+"""Measure how far the default solver's answers and its ``error`` can be trusted, on random models.
 
-    python benchmarks/coverage_of_error.py [--models 300]
+    python benchmarks/coverage_of_error.py [--models 300] [--study exact|levels]
 
-The truth is the same solver two levels finer in every direction (one, where two would take over
-about ten seconds), and at level 3 at least. It is compared at 200 random states of the solved
-range, not at the solver's own probes, and by the definition of ``Solution.error``.
+``exact`` judges the value at the start against exact answers, on the models of ``tests/drawn.py``
+with their random steps, bands and scales.
+
+``levels`` takes neighbours of the benchmark, which have no exact answer. The truth is the same
+solver two levels finer in every direction (one, where two would be too slow), and at level 3 at
+least. It is compared at 200 random states of the solved range, not at the solver's own probes, and
+by the definition of ``Solution.error``.
 """
 
 import argparse
 import csv
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from catlib.highorder.window import window
 from loky import get_reusable_executor
 from scipy import stats
 
+import catlib
 from catlib import ConvergenceError, Model
 from catlib._support.progress import hidden, progress
 from catlib._support.threads import cores, serial_blas
-from catlib.highorder.layout import Levels, effort
-from catlib.highorder.refinement import refine
+from catlib.highorder.approximation import Approximation
+from catlib.highorder.layout import Levels, make_layout, operations
 from catlib.highorder.scheme import Scheme, Unstable
-from catlib.highorder.solution import Solution
-from catlib.model.equations import Equations
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
+import drawn  # noqa: E402
 import general  # noqa: E402
 
 #: Ranges of the fields that every model draws, uniformly in their logarithm.
@@ -45,7 +49,7 @@ SUBCLASSES = {
     general.Overwhelmed: {"size": (1, 20)},
     general.DemandSurge: {"most": (0.05, 0.3), "half": (0.3, 3)},
 }
-_MOST_EFFORT = 10.0
+_MOST_WORK = 3e10  # multiplications, for the finer solve
 KINDS = ["benchmark"] * 4 + ["other law", "density", "event table", *SUBCLASSES]
 
 
@@ -71,55 +75,85 @@ def draw(seed: int) -> tuple[str, Model]:
     return kind, Model(**common, **fields(MARKS), family=family, pricing=pricing)
 
 
-def measure(seed: int) -> list:
+def finer(level: Approximation) -> Approximation:
+    """The same problem, one or two levels finer."""
+    survey, layout = level.survey, level.scheme.layout
+    for more in 2, 1:
+        levels = Levels(*(max(own + more, 3) for own in layout.levels))
+        refined = make_layout(survey, layout.calendar, levels, layout.hints)
+        if operations(survey, refined) < _MOST_WORK:
+            break
+    scheme = Scheme(survey, refined)
+    return Approximation(scheme, scheme.backward())
+
+
+def against_levels(seed: int) -> list:
     """One row: the estimated and the true errors of one solve."""
     (kind, model), tol = draw(seed), [1e-2, 1e-3, 1e-4][seed // len(KINDS) % 3]
-    equations, used = Equations(model).check(), {}
-    view = window(equations)
-
-    def solve_at(levels: Levels) -> list[Solution]:
-        scheme = Scheme(equations, view, levels)
-        used[solution := Solution(scheme, scheme.backward())] = levels
-        return [solution]
-
-    with hidden(), serial_blas(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with hidden(), serial_blas(), warnings.catch_warnings(action="ignore"):
         try:
-            (solved,) = refine([(equations, view)], tol, solve_at)
-            one, two = (Levels(*(max(level + n, 3) for level in used[solved])) for n in (1, 2))
-            (truth,) = solve_at(two if effort(equations, view, two) < _MOST_EFFORT else one)
+            solved = catlib.solve(model, tol=tol)
+            ours, truth = solved._level, finer(solved._level)
         except (ConvergenceError, Unstable):
             return [seed, kind, tol, "", "", "", "", ""]
 
-    rng = np.random.default_rng(seed)
-    low, high = np.arcsinh((np.array(view.x) - model.x_crit) / view.length)
-    x = model.x_crit + view.length * np.sinh(rng.uniform(low, high, 200))
-    states = x, rng.uniform(*view.y, 200), rng.uniform(0, 0.9 * model.horizon, 10).repeat(20)
-    values, floor = truth.value(*states), 1e-3 * truth.value(model.x_crit - view.length / 10, 0)
+    rng, length = np.random.default_rng(seed), ours.survey.scales.length
+    low, high = np.arcsinh((np.array(solved.x_range) - model.x_crit) / length)
+    x = model.x_crit + length * np.sinh(rng.uniform(low, high, 200))
+    y, t = rng.uniform(*solved.y_range, 200), rng.uniform(0, 0.9 * model.horizon, 10).repeat(20)
+    values, start = truth.value(x, y, t), np.array([[model.x0], [0.0], [0.0]])
     errors = (
         solved.error,
-        (abs(solved.value(*states) - values) / np.maximum(values, floor)).max(),
-        abs(solved.value(model.x0, 0) / truth.value(model.x0, 0) - 1),
+        (abs(ours.value(x, y, t) - values) / np.maximum(values, solved._accuracy.floor)).max(),
+        abs(ours.value(*start) / truth.value(*start) - 1).item(),
         solved.hedge_error,
-        abs(solved.hedge(*states) - truth.hedge(*states)).max(),
+        abs(ours.hedge(x, y, t) - truth.hedge(x, y, t)).max(),
     )
     return [seed, kind, tol, *(f"{error:.2e}" for error in errors)]
 
 
+def against_exact(seed: int) -> list:
+    """One row: whether the solver warned or refused, its ``error``, and the true one."""
+    kind, model, exact = drawn.draw(seed)
+    with hidden(), warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            solved = catlib.solve(model)
+        except (ConvergenceError, ValueError):
+            return [seed, kind, "refused", "", ""]
+        miss = abs(solved.value(model.x0, model.y0) / exact - 1)
+    return [seed, kind, "warned" if caught else "quiet", f"{solved.error:.2e}", f"{miss:.2e}"]
+
+
+#: For each study its function, its file, and the columns after the seed and the kind.
+STUDIES: dict[str, tuple[Callable[[int], list], str, list[str]]] = {
+    "exact": (against_exact, "exact.csv", ["outcome", "error", "true"]),
+    "levels": (
+        against_levels,
+        "coverage.csv",
+        ["tol", "error", "true", "at_start", "hedge_error", "hedge_true"],
+    ),
+}
+
+
 def main() -> None:
-    """Run every model, and write the table."""
+    """Run every model, and write the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", type=int, default=300)
-    parser.add_argument("--output", type=Path, default=ROOT / "chapters/results/coverage.csv")
+    parser.add_argument("--study", choices=STUDIES, help="by default, both")
+    parser.add_argument("--output", type=Path, help="the file, for one study")
     options = parser.parse_args()
     pool = get_reusable_executor(cores())
-    rows = [["seed", "kind", "tol", "error", "true", "at_start", "hedge_error", "hedge_true"]]
-    with progress("models", options.models, "model") as bar:
-        for row in pool.map(measure, range(options.models)):
-            rows.append(row)
-            bar.update()
-    with options.output.open("w", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
+    # With --output alone, the study is the one that this flag has always meant.
+    for name in [options.study or "levels"] if options.study or options.output else STUDIES:
+        measure, file_name, columns = STUDIES[name]
+        rows = [["seed", "kind", *columns]]
+        with progress(name, options.models, "model") as bar:
+            for row in pool.map(measure, range(options.models)):
+                rows.append(row)
+                bar.update()
+        path = options.output or ROOT / "chapters" / "results" / file_name
+        with path.open("w", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ class Approximation:
         self.scheme, self.solved, self.survey = scheme, solved, scheme.survey
         self.model = scheme.survey.model if model is None else model
         self._equations, self._calendar = scheme.survey.equations, scheme.layout.calendar
+        self._last_read: tuple[Any, Any] = None, None
 
     # Reading at given states, which are arrays of one shape inside the range.
 
@@ -235,20 +236,21 @@ class Approximation:
         near = own[max(min(first, own.size - _DATES_IN_STENCIL), 0) :][:_DATES_IN_STENCIL]
         # A kink spreads like the root of the time to go, so W is smoother as a function of that.
         roots = np.sqrt(np.maximum(times[-1] - np.append(times[near], t), 0.0))
-        return np.tensordot(lagrange(roots[:-1], roots[-1]), self.solved.values[near], 1)
+        return np.einsum("t,tyx->yx", lagrange(roots[:-1], roots[-1]), self.solved.values[near])
 
     def _readers(self, x: Array, y: Array, t: Array) -> Iterator[tuple[float, np.ndarray, Reader]]:
         """The states in groups of one date: that date, their flat indices, and their reader."""
         states = (np.maximum(x, self._equations.barrier) + 1j * y).ravel()
         order = np.argsort(t, axis=None, kind="stable")
         dates, starts = np.unique(t.ravel()[order], return_index=True)
-        known = None  # the same states often come at every date
         with serial_blas():
             for date, group in zip(dates, np.split(order, starts[1:]), strict=False):
                 for part in np.array_split(group, 1 + group.size // _STATES_AT_ONCE):
-                    if known is None or not np.array_equal(known, states[part]):
-                        known = states[part]
-                        reader = Reader(self.scheme.layout, known.real, known.imag)
+                    # The same states often come at every date, and for the value and the hedge.
+                    known, reader = self._last_read
+                    if not np.array_equal(known, own := states[part]):
+                        reader = Reader(self.scheme.layout, own.real, own.imag)
+                        self._last_read = own, reader
                     yield date, part, reader
 
 

@@ -18,15 +18,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._support.arrays import TINY, Array, expand
 from .._support.quadrature import Rule, gauss
-from ..model.scales import price_range
 from ..model.scanning import States, running_along
 from .approximation import Approximation
 from .elements import lagrange
 
-_ANCHORS = 32
+_ANCHORS, _FEW_DATES = 32, 4
 #: Points on a line, so that a feature a thousandth of its length wide holds two or more.
 _POINTS = 2048
 #: The width in log z of the bands of the independent rule for the marks, which have two nodes.
@@ -76,39 +76,47 @@ class _Audit:
     def __init__(self, level: Approximation) -> None:
         self._level, self._scheme, self._survey = level, level.scheme, level.survey
         self._model, self._equations = level.model, level.survey.equations
-        self._layout, rng = level.scheme.layout, np.random.default_rng(1)
-        shares = [(rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in range(3)]
-
-        t = self._model.horizon * shares[0]
+        self._layout = level.scheme.layout
+        rng = np.random.default_rng(1)
+        in_time, in_x, in_y = ((rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in range(3))
+        if not self._scheme.hamiltonian.varying:  # each date costs a table, and few will do
+            in_time = (np.floor(_FEW_DATES * in_time) + 0.5) / _FEW_DATES
+        t = self._model.horizon * in_time
         later = np.searchsorted(self._scheme.times, t)
-        #: For each anchor, the chance of each element at its date, and the years that it stands
-        #: for.
-        self._masses = level.element_masses[later]
-        discounted = np.exp(-self._model.delta * t) * self._model.horizon / _ANCHORS
-        self._years = discounted * self._masses.sum(axis=1)
-        self._masses = self._masses / (self._masses.sum(axis=1, keepdims=True) + TINY)
-        below = np.pad(self._masses.cumsum(axis=1), [(0, 0), (1, 0)])
-        x = np.array(
-            [np.interp(*own, self._layout.x.edges) for own in zip(shares[1], below, strict=True)]
-        )
-        x = np.clip(x, *self._survey.x_range)
-        cheap, dear = price_range(self._equations, 2.0)
-        y = cheap + shares[2] * (dear - cheap)
-        z = np.full(_ANCHORS, self._equations.jumps.cutoff(0, 0.5))
-        self.anchors = States(t, x, y, level.hedge(x, y, t), z)
+
+        masses = level.element_masses[later]
+        alive = masses.sum(axis=1)
+        #: For each anchor, the discounted years that it stands for, and the chance of each element.
+        self._years = alive * np.exp(-self._model.delta * t) * self._model.horizon / _ANCHORS
+        self._masses = masses / (alive[:, None] + TINY)
+        self.anchors, self._rows = self._draw(t, in_x, in_y)
         self._lines = self.anchors.lines()
 
-        # What a unit of each coefficient adds to the value's rate, at each node in x.
-        hamiltonian, in_y = self._scheme.hamiltonian, self._layout.y.interpolation(y)
-        w = np.einsum("ay,ayx->ax", in_y, level.solved.values[later - 1])
+        #: What a unit of f, b, sigma^2 / 2 and the usual jumps adds to the rate of the value:
+        #: [coefficient, anchor, node in x], and the same at the anchor's own x.
+        self._weights = self._sensitivities(level.solved.values[later - 1])
+        at_anchors = self._layout.x.interpolation(self.anchors.x)
+        self._own_weights = (self._weights * at_anchors).sum(axis=-1, keepdims=True)
+
+    def _draw(self, t: Array, in_x: Array, in_y: Array) -> tuple[States, Array]:
+        """Anchors at these quantiles of the law, with the level's hedge; and their table rows."""
+        below, edges = np.pad(self._masses.cumsum(axis=1), [(0, 0), (1, 0)]), self._layout.x.edges
+        x = np.array([np.interp(share, row, edges) for share, row in zip(in_x, below, strict=True)])
+        x = np.clip(x, *self._survey.x_range)
+        means, sds = self._survey.price_law(t)
+        y = np.clip(means + sds * ndtri(in_y), *self._survey.y_range)
+        rows, median_mark = self._level.rows(x, y, t), self._equations.jumps.cutoff(0, 0.5)
+        u = self._scheme.controls.best(rows)
+        return States(t, x, y, u, np.full(_ANCHORS, median_mark)), rows
+
+    def _sensitivities(self, fields: Array) -> Array:
+        hamiltonian, in_y = self._scheme.hamiltonian, self._layout.y.interpolation(self.anchors.y)
+        w = np.einsum("ay,ayx->ax", in_y, fields)
         ruin = in_y @ np.broadcast_to(hamiltonian.usual_ruin, self._scheme.shape)
         jumps = np.abs(w @ hamiltonian.usual_jumps.T + ruin)
-        self._weights = np.array(
+        return np.array(
             [np.ones_like(w), w @ hamiltonian.slope.T, w @ hamiltonian.curvature.T, jumps]
         )
-        self._own_weights = np.einsum("cax,ax->ca", self._weights, self._layout.x.interpolation(x))[
-            ..., None
-        ]
 
     def time(self) -> float:
         """A step sees the coefficients at its ends and its middle, and a parabola between."""
@@ -134,16 +142,23 @@ class _Audit:
         element = np.searchsorted(axis.edges[1:-1], x)
         shares, interpolation = widths / np.diff(axis.edges)[element], axis.from_points(x)
 
-        def defect(function: Callable[[States], Array]) -> Array:
-            seen = function(self._lines._replace(x=axis.points))
-            return function(self._lines._replace(x=x)) - seen @ interpolation.T
+        def effect(values: Array, seen: Array, weights: Array) -> float:
+            """The sum of the defect over anchors and points, with ``weights`` [anchor, element]."""
+            weights = weights[:, element] * shares
+            return float(np.vdot(weights, values) - np.vdot(weights @ interpolation, seen))
 
+        on_line, on_mesh = self._lines._replace(x=x), self._lines._replace(x=axis.points)
         # The loss does not depend on x. Weights that are even within an element let a defect whose
         # signs alternate cancel, as it does in the solver.
-        weights = axis.by_element(self._weights[:3] * axis.masses) / np.diff(axis.edges)
-        running = (defect(self._local) * (weights * self._masses)[..., element]).sum(axis=0)
-        final = defect(self._terminal).mean(axis=0) * last[element]
-        return abs(self._years @ running @ shares) + abs(final @ shares) * self._last_discount
+        weights = axis.by_element(self._weights * axis.masses) / np.diff(axis.edges)
+        weights *= self._masses * self._years[:, None]
+        running = sum(map(effect, self._local(on_line), self._local(on_mesh), weights))
+        final = effect(
+            self._terminal(on_line),
+            self._terminal(on_mesh),
+            np.tile(last / _ANCHORS, (_ANCHORS, 1)),
+        )
+        return abs(running) + abs(final) * self._last_discount
 
     def price(self) -> float:
         """Points cover six deviations of the price, and are weighted by its law."""
@@ -171,14 +186,12 @@ class _Audit:
         controls = self._scheme.controls
         if controls.values[0] == controls.values[-1]:
             return 0.0
-        rows = self._level.rows(self.anchors.x, self.anchors.y, self.anchors.t)
-        least, position = controls.minimise(rows)
+        least, position = controls.minimise(self._rows)
         # The level's own choices are among the points, so that a sound table has no miss at all.
         u = np.append(np.linspace(0.0, self._model.u_max, _POINTS), controls.hedge(position))
         seen = self._rate(self._lines._replace(u=controls.values))
-        corrected = (rows - seen) @ controls.interpolation(u).T + self._rate(
-            self._lines._replace(u=u)
-        )
+        true = self._rate(self._lines._replace(u=u))
+        corrected = (self._rows - seen) @ controls.interpolation(u).T + true
         return float(self._years @ np.abs(corrected.min(axis=1) - least))
 
     def marks(self) -> float:
@@ -214,7 +227,7 @@ class _Audit:
     def _last_discount(self) -> float:
         return math.exp(-self._model.delta * self._model.horizon)
 
-    def _local(self, lines: States) -> Array:
+    def _local(self, lines: States) -> list[Array]:
         """f + F without the closed form, b and sigma^2 / 2."""
         equations, level, (t, x, y, u, _) = self._equations, self._level, lines
         in_time = t.ndim == 1
@@ -225,12 +238,12 @@ class _Audit:
         if y.ndim == 1:
             cost = cost - self._survey.split_off(y, middle)
         found = cost, equations.drift(x, y, u), equations.volatility(x, y, u) ** 2 / 2
-        return np.array([expand(values, *lines) for values in found])
+        return [expand(values, *lines) for values in found]
 
     def _rate(self, lines: States) -> Array:
         """The Hamiltonian on lines in t, y or u, with the derivatives of V as at the anchor."""
         equations, (t, _, y, u, _) = self._equations, lines
-        rate = (self._own_weights[:3] * self._local(lines)).sum(axis=0)
+        rate = sum(map(np.multiply, self._own_weights, self._local(lines)), start=np.zeros(()))
         if not equations.marks[0].size and equations.compensated:
             return rate
         # The loss is slow to integrate, so it is followed through one typical anchor only.

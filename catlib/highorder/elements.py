@@ -40,9 +40,8 @@ class Elements:
         variance: Callable[[Array], Array] = np.ones_like,
     ) -> None:
         self.edges, self.degree = edges, degree
-        self._lobatto, self._weights, self._to_legendre = _reference_element(degree)
+        self._lobatto, self._weights, self._to_legendre, self._slope = _reference_element(degree)
         self._half = np.diff(edges) / 2
-        self._slope = legendre.legval(self._lobatto, legendre.legder(self._to_legendre)).T
         self._columns = degree * np.arange(self._half.size)[:, None] + np.arange(degree + 1)
         inner = edges[:-1, None] + self._half[:, None] * (self._lobatto[:-1] + 1)
         self.nodes = np.append(inner, edges[-1])
@@ -80,6 +79,8 @@ class Elements:
 
     def from_points(self, x: Array) -> Array:
         """The same from values at the points, so that each side of a step keeps its own."""
+        if not self._steps.size:
+            return self.interpolation(x)
         matrix = self.interpolation(x)[:, self.owners]
         on_right = x[:, None] > self.nodes[self._steps]
         matrix[:, self._steps] *= ~on_right
@@ -187,9 +188,10 @@ def lagrange(nodes: Array, points: ArrayLike) -> Array:
 
 
 @cache
-def _reference_element(degree: int) -> tuple[Array, Array, Array]:
-    """Nodes and weights on [-1, 1], and the matrix from values there to Legendre coefficients."""
+def _reference_element(degree: int) -> tuple[Array, Array, Array, Array]:
+    """Nodes and weights on [-1, 1]; the matrices to Legendre coefficients, and to slopes there."""
     top = legendre.Legendre.basis(degree)
     nodes = np.concatenate([[-1.0], top.deriv().roots().real, [1.0]])
     weights = 2 / (degree * (degree + 1) * top(nodes) ** 2)
-    return nodes, weights, np.linalg.inv(legendre.legvander(nodes, degree))
+    to_legendre = np.linalg.inv(legendre.legvander(nodes, degree))
+    return nodes, weights, to_legendre, legendre.legval(nodes, legendre.legder(to_legendre)).T

@@ -16,7 +16,7 @@ _STRIPS = 4
 
 
 class Features:
-    """The ``operators`` [k, x, x] whose indices are ``used``; the other features are left at 0.
+    """Those of the ``operators`` [k, x, x] whose indices are ``used``, which begin with ``ONE``.
 
     ``offsets`` [y, k, x] is what ruin adds, and ``shifts`` [eta, y, y] reads at y + eta. Either may
     be None.
@@ -25,36 +25,41 @@ class Features:
     def __init__(
         self, operators: Array, used: np.ndarray, offsets: Array | None, shifts: Array | None
     ) -> None:
-        self._count, self._offsets = len(operators), offsets
-        self._shifts = None if shifts is None else np.concatenate(shifts.transpose(1, 0, 2))
-        self._used, self._strips = used, []
-        for rows in np.array_split(np.arange(operators.shape[1]), _STRIPS):
-            strip = operators[used, rows[0] : rows[-1] + 1]
-            width = np.flatnonzero(strip.any(axis=(0, 1))).max(initial=0) + 1
-            columns = np.ascontiguousarray(strip[..., :width].reshape(-1, width).T)
-            self._strips.append((slice(rows[0], rows[-1] + 1), width, columns))
+        self.used, self._shifts, self._strips = used, shifts, []
+        self._offsets = None if offsets is None else offsets[:, used].transpose(0, 2, 1).copy()
+        by_row = operators[used].transpose(1, 0, 2)
+        for rows in np.array_split(np.arange(len(by_row)), _STRIPS):
+            strip = by_row[rows[0] : rows[-1] + 1].reshape(-1, len(by_row))
+            width = np.flatnonzero(strip.any(axis=0)).max(initial=0) + 1
+            entries = slice(rows[0] * used.size, (rows[-1] + 1) * used.size)
+            self._strips.append((entries, width, np.ascontiguousarray(strip[:, :width].T)))
+
+    def place(self, feature: int) -> int:
+        """Where ``feature`` is among those that are used."""
+        return int(np.searchsorted(self.used, feature))
 
     def of(self, w: Array) -> Array:
-        """The features of W, indexed [y, k, x]."""
+        """The features of W, indexed [y, x, k]."""
         ny, nx = w.shape
-        features = np.zeros((ny, self._count, nx))
-        for rows, width, columns in self._strips:
-            features[:, self._used, rows] = (w[:, :width] @ columns).reshape(
-                ny, self._used.size, -1
-            )
+        flat = np.empty((ny, nx * self.used.size))
+        for entries, width, matrix in self._strips:
+            np.matmul(w[:, :width], matrix, out=flat[:, entries])
+        features = flat.reshape(ny, nx, -1)
         if self._offsets is not None:
             features += self._offsets
         if self._shifts is not None:
-            features = (self._shifts @ features.reshape(ny, -1)).reshape(ny, -1, nx)
-        features[:, ONE] = 1.0
+            shifted = (self._shifts @ flat).reshape(-1, *features.shape)
+            features = shifted.transpose(1, 2, 0, 3).reshape(ny, nx, -1)
+        features[..., ONE] = 1.0
         return features
 
     def transposed(self, weights: Array) -> Array:
         """The weights on W, given those on its features: the transpose of :meth:`of`."""
-        ny, _, nx = weights.shape
+        ny, nx, _ = weights.shape
         if self._shifts is not None:
-            weights = self._shifts.T @ weights.reshape(len(self._shifts), -1)
-        weights, on_w = weights.reshape(ny, self._count, nx), np.zeros((ny, nx))
-        for rows, width, columns in self._strips:
-            on_w[:, :width] += weights[:, self._used, rows].reshape(ny, -1) @ columns.T
+            by_shift = weights.reshape(ny, nx, -1, self.used.size).transpose(2, 0, 1, 3)
+            weights = self._shifts.reshape(-1, ny).T @ by_shift.reshape(-1, nx * self.used.size)
+        flat, on_w = weights.reshape(ny, -1), np.zeros((ny, nx))
+        for entries, width, matrix in self._strips:
+            on_w[:, :width] += flat[:, entries] @ matrix.T
         return on_w

@@ -4,8 +4,8 @@ Whatever depends on x alone, or on y alone, goes into the linear operators ``alo
 ``along_y``, which are integrated exactly. So do the jumps, drift and variance at a *usual* price,
 hedge and season. What is left is small, and is tabulated for every hedge by two matrix products::
 
-    features[y, k, x] = the k-th operator applied to W: 1, W'', W' and the jump matrices
-    table[y, x, u]    = sum over k of features[y, k, x] mix[y, k, u]
+    features[y, x, k] = the k-th operator applied to W: 1, W'', W' and the jump matrices
+    table[y, x, u]    = sum over k of features[y, x, k] mix[y, k, u]
 
 A coefficient that depends on x together with y or u fits neither, and is multiplied out in full.
 The table is on the *points* of the axes, which have both sides of a step, and W on their nodes.
@@ -21,7 +21,7 @@ from ..model import Means
 from ..model.survey import Survey
 from .barrier import Barrier
 from .controls import Controls
-from .elements import lagrange, to_nodes, to_points
+from .elements import lagrange, to_nodes
 from .features import CURVATURE, FIRST_JUMP, LEAK, ONE, SLOPE, Features
 from .jump_operator import JumpOperator, interpolation_nodes
 from .layout import Layout
@@ -132,27 +132,22 @@ class Hamiltonian:
 
     def table(self, w: Array, terms: Terms) -> Array:
         """What each hedge adds to the rate of change of W, indexed [y, x, u]."""
-        features = to_points(self._layout.y, to_points(self._layout.x, self._features.of(w), 2), 0)
-        table = features.transpose(0, 2, 1) @ terms.mix
+        features = self._layout.on_points(self._features.of(w))
+        table = features @ terms.mix
         for feature, coefficient in terms.full:
-            table += features[:, feature, :, None] * coefficient
+            table += features[..., self._features.place(feature), None] * coefficient
         if terms.in_y is not None:
-            table += to_points(self._layout.y, to_points(self._layout.x, terms.in_y @ w, 1), 0)[
-                ..., None
-            ]
+            table += self._layout.on_points(terms.in_y @ w)[..., None]
         return table
 
     def transposed(self, table: Array, terms: Terms) -> Array:
         """The transpose of the linear part of :meth:`table`, applied to weights on its entries."""
-        features = terms.mix @ table.transpose(0, 2, 1)
+        features = table @ terms.mix.transpose(0, 2, 1)
         for feature, coefficient in terms.full:
-            features[:, feature] += np.einsum("yxu,yxu->yx", table, coefficient)
-        x, y = self._layout.x, self._layout.y
-        features = to_nodes(y, to_nodes(x, features, 2, mean=False), 0, mean=False)
-        weights = self._features.transposed(features)
+            features[..., self._features.place(feature)] += np.vecdot(table, coefficient)
+        weights = self._features.transposed(self._layout.summed_on_nodes(features))
         if terms.in_y is not None:
-            totals = to_nodes(y, to_nodes(x, table.sum(axis=2), 1, mean=False), 0, mean=False)
-            weights += terms.in_y.T @ totals
+            weights += terms.in_y.T @ self._layout.summed_on_nodes(table.sum(axis=2))
         return weights
 
     # The steps of the construction, in their order.
@@ -298,7 +293,7 @@ class Hamiltonian:
         """The indices of the features that some coefficient multiplies."""
         used = np.array(self._mixes.any(axis=(0, 1, 2, 3, 5)))
         used[[feature for feature, _ in self._full]] = True
-        used[SLOPE], used[LEAK] = True, self.barrier is not None and not self.pinned
+        used[[ONE, SLOPE]], used[LEAK] = True, self.barrier is not None and not self.pinned
         return np.flatnonzero(used)
 
     # The terms at one date.
@@ -320,7 +315,9 @@ class Hamiltonian:
         full = self._full + [(ONE, rest) for cost in costs for rest in cost.full]
         unusual_prices = self._price.shifts is not None and factor != usual
         in_y = (factor - usual) * self._price.jumps if unusual_prices else None
-        return Terms(mix.reshape(len(mix), -1, mix.shape[-1]), full, in_y)
+        return Terms(
+            mix[:, :, self._features.used].reshape(len(mix), -1, mix.shape[-1]), full, in_y
+        )
 
     def _usual_leak(self, factor: float) -> float:
         return max(-float(self._usual_barrier_drift @ [1.0, factor]), 0.0)

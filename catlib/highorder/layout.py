@@ -21,7 +21,7 @@ from .._support.arrays import Array, expand
 from ..model import ou
 from ..model.calendar import Calendar
 from ..model.survey import Survey
-from .elements import Elements, Spline, to_nodes
+from .elements import Elements, Spline, to_nodes, to_points
 
 #: The factor by which one level divides the error of a smooth problem.
 GAIN = 5.0
@@ -72,11 +72,20 @@ class Layout:
     #: The spacing of loss sizes, in their logarithm, and the error allowed in compressing jumps.
     loss_step: float
     loss_tolerance: float
+    levels: Levels
     hints: Hints
 
     def on_nodes(self, field: Array) -> Array:
         """A ``field`` [..., y, x] on the points, as its mean on the nodes."""
         return to_nodes(self.y, to_nodes(self.x, field, -1), -2)
+
+    def on_points(self, field: Array) -> Array:
+        """A ``field`` [y, x, ...] on the nodes, at the points."""
+        return to_points(self.y, to_points(self.x, field, 1), 0)
+
+    def summed_on_nodes(self, weights: Array) -> Array:
+        """The transpose of :meth:`on_points`."""
+        return to_nodes(self.y, to_nodes(self.x, weights, 1, mean=False), 0, mean=False)
 
 
 def make_layout(survey: Survey, calendar: Calendar, levels: Levels, hints: Hints) -> Layout:
@@ -91,16 +100,18 @@ def make_layout(survey: Survey, calendar: Calendar, levels: Levels, hints: Hints
         control_step=0.12 / 1.45**levels.hedge,
         loss_step=0.08 / 1.6**levels.losses,
         loss_tolerance=max(1e-4 / GAIN**levels.losses, 1e-11),  # any less is rounding
+        levels=levels,
         hints=hints,
     )
 
 
-def operations(survey: Survey, layout: Layout, levels: Levels) -> float:
+def operations(survey: Survey, layout: Layout) -> float:
     """About how many multiplications one backward pass takes, with the building of its matrices.
 
     Refinement stops by this count and not by a clock, so a result does not depend on the machine.
     """
-    equations, nx, ny = survey.equations, layout.x.nodes.size, layout.y.nodes.size
+    equations, levels = survey.equations, layout.levels
+    nx, ny = layout.x.nodes.size, layout.y.nodes.size
     hedges = 5 * (1 + survey.u.all.size) + 1.5 / layout.control_step
     shifts = 5 if equations.price_jumps.any() else 1
     # Scaled copies of a smooth measure compress to few matrices; kinks, atoms and ruin need many.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .controls import Controls
-from .elements import lagrange, to_points
+from .elements import lagrange
 from .layout import Layout
 
 
@@ -19,8 +19,7 @@ class Reader:
 
     def values(self, field: Array) -> Array:
         """A field [y, x] on the nodes, at each state."""
-        field = to_points(self._layout.y, to_points(self._layout.x, field, 1), 0)
-        return self.rows(field[..., None])[:, 0]
+        return self.rows(self._layout.on_points(field)[..., None])[:, 0]
 
     def rows(self, field: Array) -> Array:
         """A field [y, x, k] at each state."""

@@ -293,7 +293,7 @@ class _Search:
 
     def _work(self, levels: Levels) -> float:
         types = zip(self._surveys, self._layouts(levels), strict=True)
-        return self._passes * sum(operations(*kind, levels) for kind in types)
+        return self._passes * sum(operations(*kind) for kind in types)
 
     def _left(self, limit: float) -> float:
         return self._allowance * limit - self._spent

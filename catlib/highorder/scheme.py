@@ -20,7 +20,6 @@ from ..model.survey import Survey
 from . import exponential
 from .controls import Controls
 from .curves import Curves
-from .elements import to_points
 from .hamiltonian import Hamiltonian, Terms
 from .layout import Layout
 
@@ -144,7 +143,7 @@ class Scheme:
         def rate(weights: Array, stage: int) -> Array:
             entries, shares = self.controls.weights(policy.positions[n, stage])
             x, y, table = self.layout.x, self.layout.y, np.zeros(self.hamiltonian.shape)
-            on_points = to_points(y, to_points(x, self.living(weights), 1), 0)
+            on_points = self.layout.on_points(self.living(weights))
             table.ravel()[entries] = shares * (on_points * x.shares * y.shares[:, None]).ravel()
             return self.hamiltonian.transposed(table, terms_at(self._stages[n, stage]))
 

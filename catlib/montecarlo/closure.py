@@ -31,7 +31,7 @@ def find_ruin(
     ruin = Ruin(np.full(x.size, np.inf), np.full(x.size, barrier))
     # For each path: the share of the step that is done, its height, and the gain still to come.
     done, height, rest = np.zeros(x.size), x - barrier, gain.copy()
-    patience = shock.patience().copy()
+    patience = shock.patience.copy()
 
     def advance(paths: np.ndarray | slice, moment: Array | float, normals: Array | float) -> None:
         """Move ``paths`` along their bridges to ``moment``, and ruin those that touch."""
@@ -52,7 +52,7 @@ def find_ruin(
         ruin.moment[paths] = np.where(touches, done[paths] + share * span, ruin.moment[paths])
         done[paths], height[paths], rest[paths] = moment, end, rest[paths] - rise
 
-    moments, normals = 1 - shock.ages, shock.bridge_normals()
+    moments, normals = 1 - shock.ages, shock.bridge_normals
     waiting = np.argsort(moments, kind="stable")
     while waiting.size:  # the first event of each path, then the second, and so on
         first = np.unique(shock.hit[waiting], return_index=True)[1]

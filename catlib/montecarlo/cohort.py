@@ -90,38 +90,34 @@ class Cohort:
         self._held, self.u = self.u, rules.feedback(x, y, float(rules.timetable.dates[n]))
         if not any(self.u.strides):  # one hedge for all, so one evaluation of what it implies
             self.u = self.u[:1]
+        self._spending = np.asarray(self._model.hedging_cost(self.u))
         for state, (low, high) in zip((x, y), rules.ranges, strict=False):
             if state.min() < low or state.max() > high:
                 self.outside[(state < low) | (state > high)] += 1 / rules.timetable.dates.size
 
     def pay(self, n: int, means: Means | None) -> None:
         """Add the discounted cost of date n."""
-        spending = self._if_open(self._model.hedging_cost(self.u))
-        self.expenditure += self._rules.timetable.held[n] * spending
+        self.expenditure += self._if_open(self._rules.timetable.held[n] * self._spending)
         self.cost += self._if_open(self.charge(n, means))
 
     def charge(self, n: int, means: Means | None, paths: slice = slice(None)) -> Array:
-        """The discounted cost of date n to each of these ``paths``, if it is open."""
-        timetable, equations, spending = (
-            self._rules.timetable,
-            self._equations,
-            self._model.hedging_cost,
-        )
-        x, y = self.x[paths], self.y[paths]
-        u, held = (hedge[paths] if hedge.size > 1 else hedge for hedge in (self.u, self._held))
-        t, before, after = timetable.dates[n], timetable.before[n], timetable.after[n]
+        """The discounted cost of date n to each of these ``paths``, if it is open.
+
+        The hedge's own cost is constant over a step, so it is taken out of the trapezoid rule.
+        """
+        timetable, running = self._rules.timetable, self._equations.running
+        state = self.x, self.y, self.u, self._spending, self._held
+        x, y, u, spending, held = (values[paths] if values.size > 1 else values for values in state)
+        t, weight, earlier = timetable.dates[n], timetable.after[n], None
         if timetable.is_break[n]:  # the step before ends under its own cost and its own hedge
-            earlier = equations.running(t - 2 * timetable.calendar.hair, x, y, held, means)
-            cost = before * (earlier - spending(held)) + after * (
-                equations.running(t, x, y, u, means) - spending(u)
-            )
-            return cost + timetable.held[n] * spending(u)
-        # The hedge's own cost is constant over a step, so it needs no trapezoid.
-        cost = (before + after) * equations.running(t, x, y, u, means)
-        cost = cost + (timetable.held[n] - before - after) * spending(u)
+            earlier = running(t - 2 * timetable.calendar.hair, x, y, held, means)
+            earlier = timetable.before[n] * (earlier - self._model.hedging_cost(held))
+        else:
+            weight += timetable.before[n]
+        cost = weight * running(t, x, y, u, means) + (timetable.held[n] - weight) * spending
         if n == timetable.steps:
-            cost = cost + timetable.discounts[n] * equations.terminal(x, y, means)
-        return cost
+            cost = cost + timetable.discounts[n] * self._equations.terminal(x, y, means)
+        return cost if earlier is None else cost + earlier
 
     def price(self, log_scarcity: Array | float) -> None:
         """Find the log price ``paid`` for losses, and the integrals of the loss at that price."""

@@ -71,7 +71,10 @@ class Plan:
 
     def shocks(self, streams: Sequence[Stream], tick: Callable[[], Any] = lambda: None) -> Shocks:
         """The random numbers of ``streams``. ``tick`` is called at each step."""
-        return Shocks(self.added, self.timetable.storm_years, streams, self.rules.loops, tick)
+        closes = self.rules.survey.equations.closes
+        return Shocks(
+            self.added, self.timetable.storm_years, streams, self.rules.loops, closes, tick
+        )
 
     def run(self, work: Callable[[Shocks], Array], streams: Sequence[Stream]) -> Array:
         """``work`` on the shocks of each cohort of the ``streams``; its results, side by side."""

@@ -13,7 +13,6 @@ Nothing here depends on the policy, so that policies can be compared path by pat
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,23 +80,23 @@ class Stream(NamedTuple):
 class Shock(NamedTuple):
     """One step's normals for X and Y, and for each event its path, its mark and its age.
 
-    Closure needs more: a normal for each event, and an exponential for each path. The last two
-    fields draw those.
+    Closure needs more: a normal for each event, and an exponential for each path. They are empty
+    if no firm can close.
     """
 
     normals: Array
     hit: np.ndarray
     marks: Array
     ages: Array  # at the end of the step, as a share of the step
-    bridge_normals: Callable[[], Array]
-    patience: Callable[[], Array]
+    bridge_normals: Array
+    patience: Array
 
     def every(self, stride: int) -> "Shock":
         """What happens to the paths 0, ``stride``, 2 ``stride`` and so on."""
         kept = self.hit % stride == 0
         events = self.hit[kept] // stride, self.marks[kept], self.ages[kept]
-        more = lambda: self.bridge_normals()[kept], lambda: self.patience()[::stride]
-        return Shock(self.normals[:, ::stride], *events, *more)
+        bridges = self.bridge_normals[kept] if self.patience.size else self.bridge_normals
+        return Shock(self.normals[:, ::stride], *events, bridges, self.patience[::stride])
 
 
 class Shocks:
@@ -112,6 +111,7 @@ class Shocks:
         storm_years: Array,
         streams: Sequence[Stream],
         loops: Loops,
+        closes: bool,
         tick: Callable[[], Any],
     ) -> None:
         self._added, self._storm_years, self._loops, self._tick = added, storm_years, loops, tick
@@ -120,7 +120,8 @@ class Shocks:
         self._evidence = np.zeros(self._ends[-1])
         # Each stream has a generator for each purpose, so that no purpose disturbs another.
         purposes = (np.random.default_rng(stream.key).spawn(4) for stream in streams)
-        self._noises, marks, clocks, self._bridges = zip(*purposes, strict=True)
+        self._noises, marks, clocks, bridges = zip(*purposes, strict=True)
+        self._bridges = bridges if closes else ()
         self._events = list(map(self._arrivals, streams, self._ends, marks, clocks))
         self._draws = self._normals()
         self.start = next(self._draws)
@@ -129,18 +130,17 @@ class Shocks:
         for events in zip(*self._events, strict=True):
             self._tick()
             hit, marks, ages = map(np.concatenate, zip(*events, strict=True))
-            normals = partial(self._for_closure, "standard_normal", [own[0].size for own in events])
-            patience = partial(self._for_closure, "standard_exponential", np.diff(self._ends))
-            yield Shock(next(self._draws), hit, marks, ages, cache(normals), cache(patience))
+            bridges, patience = [np.empty(0)], [np.empty(0)]
+            for rng, own, size in zip(self._bridges, events, np.diff(self._ends), strict=False):
+                bridges.append(rng.standard_normal(own[0].size))
+                patience.append(rng.standard_exponential(size))
+            yield Shock(
+                next(self._draws), hit, marks, ages, *map(np.concatenate, (bridges, patience))
+            )
 
     def weights(self, plain: float) -> Array:
         """Likelihood ratios after the last step, if a share ``plain`` of paths is not stressed."""
         return 1 / (plain + (1 - plain) * self._evidence / (self._storm_years.sum() or 1.0))
-
-    def _for_closure(self, law: str, counts: Any) -> Array:
-        return np.concatenate(
-            [getattr(rng, law)(n) for rng, n in zip(self._bridges, counts, strict=True)]
-        )
 
     def _normals(self) -> Iterator[Array]:
         """The normals of each date. Several dates are drawn at once, so threads wait less."""
