@@ -1,8 +1,11 @@
 BIN := .venv/bin
 READY := .venv/.ready
 BUILD := $(BIN)/jupyter-book build . --warningiserror --nitpick --keep-going
+QUICK := tests/model tests/highorder/test_solver.py tests/highorder/test_exact.py \
+	tests/monotone/test_general_models.py tests/montecarlo/test_simulation.py \
+	tests/project/test_layout.py tests/test_closure.py tests/data/test_exports.py
 
-.PHONY: book site test test-lite lint lab notebooks bench reproduce pins clean interpreter
+.PHONY: book site test test-quick test-lite lint lab notebooks bench reproduce pins clean interpreter
 
 book: $(READY)  ## run every notebook and write the site to _build/html
 	rm -rf _build
@@ -15,6 +18,9 @@ site: $(READY)  ## write the site from the stored outputs, running nothing
 test: lint  ## the library, the site in a browser, and every notebook against its stored output
 	CATLIB_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests chapters -m "not slow" \
 		--numprocesses 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg
+
+test-quick: $(READY)  ## about a minute of the library's tests, for use while working
+	CATLIB_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(QUICK) --numprocesses 2 --exitfirst
 
 test-lite: $(READY)  ## the chapters for the browser, in JupyterLite; needs BOOK_PYODIDE=folder
 	$(BIN)/pytest tests/browser/test_lite.py --capture no

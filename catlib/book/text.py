@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Mapping
 from decimal import ROUND_UP, Decimal
 from itertools import repeat
@@ -90,14 +91,14 @@ def _format(value: Any, form: str) -> str:
         return value or ""
     if form == "error":
         return f"{_round_up(value):g}"
-    return format(value, form.replace(".", "z.") or "g")  # z: no negative zero
+    return format(value, re.sub(r",?\.", r"z\g<0>", form) or "g")  # z: no negative zero
 
 
 def _bound(error: float, text: str) -> str:
     """``error``, rounded up to the last digit of the number ``text``."""
     if not (error and text):
         return ""
-    last = Decimal(1).scaleb(int(Decimal(text).as_tuple().exponent))
+    last = Decimal(1).scaleb(int(Decimal(text.replace(",", "")).as_tuple().exponent))
     bound = Decimal(max(float(error), _FLOOR * 0.999)).quantize(last, ROUND_UP)
     return f"{_round_up(float(bound)):.0e}" if "e" in text else f"{bound:f}"
 

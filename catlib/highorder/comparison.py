@@ -28,6 +28,8 @@ from .layout import surplus_axis
 CIRCLES = ESSENTIAL, REACHED, NEARBY, RANGE = "essential", "reached", "nearby", "range"
 #: The hedge, and the chance of ruin, are allowed so many times the tolerance of the value.
 LOOSER, _LOOSER_FOR_RUIN = 10.0, 30.0
+#: Even a loose tolerance leaves the chance of ruin about two digits.
+_RUIN_DIGITS = 0.01
 #: A value below this share of the usual one is measured against that share.
 _SMALL_VALUE = 1e-3
 #: A smaller chance of ruin is measured against this one.
@@ -128,9 +130,13 @@ def compare(fine: Sample, coarse: Sample, tol: float, best: Approximation) -> Ga
     near_in_x = np.abs(x - survey.model.x0) <= survey.scales.length
     nearby = near_in_x & (np.abs(y - survey.model.y0) <= _NEARBY_PRICE) & (t == 0)
     start, usual = sizes[-1, -1, 0] + TINY, sizes[-2:, -1, 0].max() + TINY
-    floor = _SMALL_VALUE * usual
+    # Any other centre than x_crit may be far dearer than the start, and must not hide errors there.
+    floor = _SMALL_VALUE * (
+        usual if survey.scales.centre == survey.model.x_crit else max(start, _SMALL_VALUE * usual)
+    )
     if fine.values.min() < -floor and fine.values.max() > floor:  # the value passes through 0
-        floor = max(sizes[:, -1][near_in_x[:, -1]].max(), floor)
+        beside = np.abs(x - survey.model.x0) <= survey.scales.length / 4
+        floor = max(sizes[:, -1][beside[:, -1]].max(), floor)
 
     def misses_against(least: Array | float) -> Array:
         in_value = value_errors(fine, coarse, least)
@@ -141,7 +147,7 @@ def compare(fine: Sample, coarse: Sample, tol: float, best: Approximation) -> Ga
     essential = max(
         everywhere[-1, -1, 0],
         _first_hedge_error(fine, coarse, floor, tol) / (LOOSER * tol),
-        _ruin_error(fine.level, coarse.level) / (_LOOSER_FOR_RUIN * tol),
+        _ruin_error(fine.level, coarse.level) / min(_LOOSER_FOR_RUIN * tol, _RUIN_DIGITS + tol),
     )
     if everywhere.max() > 1:
         # An error moves the value at the start by itself times the chance of its state.

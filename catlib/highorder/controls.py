@@ -20,7 +20,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
 # From the quartic's coefficients to the last three of its slope and the last two of its curvature.
 _TO_DERIVATIVES = np.array([2.0, 3, 4, 6, 12])[:, None] * np.eye(5)[[2, 3, 4, 3, 4]]
 #: A piece counts as at least this wide, so that a narrow one gains entries from level to level too.
-_LEAST_SPAN = 0.15
+_LEAST_SPAN = 0.4
 
 
 class Controls:

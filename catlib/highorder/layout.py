@@ -190,6 +190,8 @@ def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: f
     along = max(1.5 * scales.spread, travel / 8, finest)
     while (distance := found[-1]) < end:
         growth = _GENTLE if distance < gentle else _STEEP
+        if scales.superlinear:  # an element across which the drift grows tenfold is unstable
+            growth = _GENTLE / 2
         widening = max(growth, 1.3) if distance < along else growth  # a little faster at first
         found.append(
             distance + min(widening * distance, along + growth * max(distance - travel, 0))
@@ -219,6 +221,8 @@ def _price_axis(survey: Survey, level: int) -> tuple[Elements | Spline, bool]:
         base = max(8, round(1 + (high - low) / _PRICE_SPACING))
         open_ends = pull * (high - low) / (_count(base, level) - 1) >= diffusion
         count = _count(base if open_ends else max(base, 10), level)
+        if not model.sigma_i and model.y0 == model.theta:  # Y stays there, so that must be a node
+            count = max(2 * (base // 2 + level) + 1, 7 if open_ends else 11)
         return Spline(np.linspace(low, high, count), open_ends), open_ends
 
     # Y smooths a kink over its own standard deviation. Elements start at that width, and grow.

@@ -128,7 +128,9 @@ class _Search:
         self._order = 1.0 if rough else _BENCHMARK_ORDER
         #: The paper's equations are known to converge over the whole range, so all of it is
         #: refined.
-        self._whole_range = not rough and all(s.equations.shares_solves for s in surveys)
+        self._whole_range = not rough and all(
+            s.equations.shares_solves and not s.u.all.size for s in surveys
+        )
         #: Whether a time step has been unstable. A finer mesh then needs shorter ones.
         self._stiff = False
         self.best: Refined | None = None
@@ -226,7 +228,7 @@ class _Search:
     def _attempt(self, levels: Levels) -> _Trial:
         """Solve at these levels, or with shorter time steps if theirs blow up."""
         # Without a first pair there is no answer at all, so that may take several times the limit.
-        while self._work(levels) <= self._left(_MOST_WORK * (1 if self.best else 4)):
+        while self._work(levels) <= self._left(_MOST_WORK * (1 if self.best or self._stiff else 4)):
             try:
                 with np.errstate(all="ignore"):
                     found, self._passes = self._solver(self._layouts(levels))

@@ -124,7 +124,10 @@ class Solution:
         return expected(self, lambda x, y, u: self.model.shortfall(x), t)
 
     def ruin_probability(self, t: ArrayLike) -> Any:
-        """The chance that the firm has been closed by time t; 0 without a ``ruin_level``."""
+        """The chance that the firm has been closed by time t; 0 without a ``ruin_level``.
+
+        At the horizon its relative error is held to 30 ``tol``, or to 1% + ``tol`` if that is less.
+        """
         return self._read(self._level.ruin_probability, t)
 
     def exposure(self, t: ArrayLike, p: float = 2) -> Any:

@@ -11,6 +11,7 @@ from .._support.errors import warn_caller
 from .._support.threads import serial_blas
 from ..common.meanfield import Flow, Loop, Response, pooled
 from ..model import Model, ou
+from ..model.breaks import HAIR
 from ..model.calendar import Calendar
 from ..model.survey import Survey
 from .approximation import Approximation
@@ -27,6 +28,8 @@ S = TypeVar("S", bound=Solution)
 #: The audit is good to a small factor, so it must find this many times the tolerance to count.
 _AUDIT_MARGIN = 3.0
 _MOST_SURVEYS = 3
+#: A break is placed, and its sides are read, only to a hair, which both levels share.
+_LEAST_ERROR = 10 * HAIR
 #: A domain that was too short is made this many times as wide, which takes a few more elements.
 _WIDENING = 30.0
 #: The means of a game must settle to this share of the tolerance, to leave the rest to the levels.
@@ -106,7 +109,7 @@ def _verified(
         ).strip()
     accuracies = []
     for gap, found in zip(result.gaps, findings, strict=True):
-        error = max(gap.value, found.total if found else 0.0)
+        error = max(gap.value, found.total, _LEAST_ERROR) if found else gap.value
         watched = gap.misses[RANGE] > 1 and not shortcoming
         accuracies.append(Accuracy(error, gap.hedge, shortcoming, tol, watched, gap.floor))
     return list(map(Pair, result.fine, result.coarse)), accuracies

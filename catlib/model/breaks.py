@@ -31,8 +31,8 @@ _ZOOM, _ZOOMS = 8, 7  # seven zooms place a step to 1e-9 of the range, well with
 _WINDOW = np.arange(-5 * _ZOOM, 5 * _ZOOM + 1)  # a peak is within five old spacings of its cause
 #: A peak is followed from this height, relative to the function, and until it sinks into rounding.
 _VISIBLE, _ROUNDING = 1e-10, 3e-13
-#: A peak must also be this many times the median, which is large for a noisy or wavy function.
-_ABOVE_THE_REST = 30.0
+#: A peak must also be this many times the lowest tenth of the heights, which noise is not.
+_ABOVE_THE_REST = 100.0
 #: The share of its height that the peak of a step keeps under all zooms, and any sharp one under
 #: one.
 _STEP_KEEPS, _SHARP_KEEPS = 0.01, 1e-3
@@ -132,7 +132,7 @@ def _follow(
 ) -> np.ndarray:
     """The sharp points of each row: the peaks of the scan that outlast a zoom."""
     heights = _heights(values, typical[:, None])
-    least = np.maximum(_VISIBLE, _ABOVE_THE_REST * np.median(heights, axis=1, keepdims=True))
+    least = np.maximum(_VISIBLE, _ABOVE_THE_REST * np.quantile(heights, 0.1, axis=1, keepdims=True))
     rows, columns = np.nonzero(_is_peak(heights) & (heights > least))
     peaks = np.zeros(rows.size, _PEAK)
     peaks["row"], peaks["place"] = rows, points[columns + _ORDER // 2]

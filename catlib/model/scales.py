@@ -33,6 +33,8 @@ class Scales:
     travel: Interval
     compounding: float
     ruinous: float
+    #: Whether the drift grows faster than surplus.
+    superlinear: bool
 
     @property
     def range(self) -> Interval:
@@ -55,6 +57,11 @@ def scales_at(equations: Equations, centre: float) -> Scales:
     far = centre + 1e3 * equations.unit * np.array([-1.0, 1.0])
     far = np.maximum(far, equations.barrier)
     interest = np.diff(expand(equations.drift(far, model.theta, 0.0), far))[0] / np.ptp(far)
+    near, further = (
+        expand(equations.drift(centre + (far - centre) * k, model.theta, 0.0), far)
+        for k in (0.1, 1.0)
+    )
+    superlinear = bool((np.abs(further) > 20 * np.abs(near)).any())  # a linear one gives 10
     compounding = math.exp(np.clip(interest * horizon, 0.0, 30.0))  # more would overflow a cost
 
     (z, rates), price = equations.marks, max(model.theta, model.y0)
@@ -68,7 +75,7 @@ def scales_at(equations: Equations, centre: float) -> Scales:
     # Between catastrophes the compensator is a drift; after about three, it has averaged out.
     calm = min(horizon, 3 / rates[counted].sum()) if z.size else 0.0
     travel = drift * horizon, drift * horizon + compensator * calm
-    return Scales(centre, length, spread, travel, compounding, float(ruinous))
+    return Scales(centre, length, spread, travel, compounding, float(ruinous), superlinear)
 
 
 def envelope(equations: Equations, length: float, scores: float) -> Interval:

@@ -16,8 +16,8 @@ from .model import Means
 #: The share of its distance from the others' mean by which an anchor is moved, to see whether a
 #: break moves with it.
 _SHIFT = 1e-3
-#: The most sharp points that a mesh in surplus, price or hedge can afford.
-_MOST_SHARP = 12
+#: The most sharp points that a mesh can afford, where that is not as many as are found.
+_MOST_SHARP = {"x": 12, "y": 12, "u": 40}
 #: A break this near to a known place, in the unit of its axis, is at that place.
 _SAME_PLACE = 1e-5
 
@@ -83,7 +83,7 @@ def scan(equations: Equations, axis: Axis, anchors: States, less_surge: bool = F
         shifted=partial(profile, shifted),
         core=axis.core,
         panels=math.ceil(np.ptp(axis.ends)),  # no mesh is coarser than one unit of place
-        most=_MOST_SHARP if axis.name in "xyu" else MOST_PEAKS,
+        most=_MOST_SHARP.get(axis.name, MOST_PEAKS),
         scan=points.get(axis.name, SCAN),
     )
     return found.mapped(axis.snapped)

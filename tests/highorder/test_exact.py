@@ -162,3 +162,24 @@ def test_every_mean_and_simulated_policy_respects_a_break_in_time():
 def test_the_best_constant_hedge_may_lie_in_a_narrow_rebate():
     model = problem(running_cost=lambda x, y, u: 2 + u**2 - narrow(u, 0.7, 0.01))
     assert ex.initial_value(ex.best_constant_hedge(model)) == pytest.approx(1.49, rel=1e-4)
+
+
+def test_a_drift_that_grows_as_a_cube_is_stable():
+    def density(x):
+        return np.exp((x**2 - x**4 / 2) / 0.49)
+
+    model = problem(
+        drift=lambda x, y, u: x - x**3, terminal_cost=lambda x, y: x**2, sigma_x=0.7, horizon=10.0
+    )
+    check(model, classics.quad(lambda x: x**2 * density(x), -5, 5) / classics.quad(density, -5, 5))
+
+
+def test_a_rare_and_huge_cost_does_not_hide_the_error_at_the_start():
+    check(
+        problem(terminal_cost=lambda x, y: 1 + 1e5 * (x > 1.45)),
+        1 + 1e5 * classics.stats.norm.sf(4.5),
+    )
+
+
+def test_a_staircase_in_the_hedge():
+    check(problem(running_cost=lambda x, y, u: (np.floor(10 * u) / 10 - 0.73) ** 2 + 1), 1.0009)

@@ -49,6 +49,8 @@ def install(target, home):
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
+    if sys.platform == "win32":
+        pytest.skip("these environments are made of symbolic links, in the POSIX layout")
     folder = tmp_path_factory.mktemp("install")
     source = folder / "source"
     shutil.copytree(
