@@ -38,6 +38,7 @@ notebooks: $(READY)  ## store fresh outputs in the notebooks, or in those given 
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/against_release.py
 	$(BIN)/python benchmarks/coverage_of_error.py
 	$(BIN)/python scripts/store_outputs.py chapters/benchmarks.ipynb
 

@@ -47,4 +47,5 @@ parts:
       - file: chapters/formats
       - file: chapters/benchmarks
       - file: chapters/running
+      - file: chapters/map
       - file: chapters/references

@@ -1,4 +1,9 @@
-"""Time the same calls in this checkout and in commit 20a2c19, in turns, in fresh processes."""
+"""Time the same calls in this checkout and in a release, in turns, in fresh processes.
+
+    python benchmarks/against_release.py [COMMIT ...]
+
+The ratios guard against a loss of speed. They are printed, and not stored.
+"""
 
 import io
 import os
@@ -11,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASE = Path(__file__).parents[1], "20a2c19"
+ROOT, RELEASES = Path(__file__).parents[1], ("20a2c19", "ab09479")
 #: For each task its set-up, which is not timed, the call, and how often a process repeats it.
 TASKS = {
     "solve": ("", "solve(Model())", 10),
@@ -31,12 +36,12 @@ print(min(timeit.repeat(lambda: {}, number=1, repeat={})))
 """
 
 
-def compare(turns: int = 2) -> Iterator[tuple[str, float, float]]:
+def compare(release: str, turns: int = 2) -> Iterator[tuple[str, float, float]]:
     """For each task, the least seconds now and in the release."""
-    command = ["git", "-C", str(ROOT), "archive", RELEASE, "catlib"]
+    command = ["git", "-C", str(ROOT), "archive", release, "catlib"]
     archive = subprocess.run(command, capture_output=True, check=False)
     if archive.returncode:
-        sys.exit(f"The comparison needs a clone with the commit {RELEASE}: git fetch --unshallow")
+        sys.exit(f"The comparison needs a clone with the commit {release}: git fetch --unshallow")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -66,3 +71,12 @@ def _write_losses(path: Path) -> None:
     dates = np.datetime64("1980-01-01") + rng.integers(16_000, size=10**6)
     lines = (f"{d},{z:.2f}\n" for d, z in zip(dates, 1 + rng.pareto(1.7, dates.size), strict=True))
     path.write_text("date,loss\n" + "".join(lines))
+
+
+if __name__ == "__main__":
+    os.environ["CATLIB_PROGRESS"] = "0"
+    for commit in sys.argv[1:] or RELEASES:
+        for task, now, before in compare(commit):
+            print(
+                f"{task:28}{now:8.3f} s, {before / now:5.2f} times as fast as {commit}", flush=True
+            )

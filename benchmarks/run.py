@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from against_release import compare
 from loky import get_reusable_executor
 from quantecon.markov import backward_induction
 
@@ -32,6 +31,7 @@ from catlib.monotone.chain import Chain
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
+import closure  # noqa: E402
 from general import EXPECTED, MARKETS, SINGLE, Base, X, Y, event_table  # noqa: E402
 from outside import explicit_problem  # noqa: E402
 
@@ -39,6 +39,7 @@ MODEL = Model()
 Rows = Iterator[tuple[str, Any, Any, Any]]  # case, seconds, megabytes, result
 TASKS = {
     "solve": lambda: catlib.solve(MODEL),
+    "solve, tol = 1e-2": lambda: catlib.solve(MODEL, tol=1e-2),
     "equilibrium": lambda: catlib.equilibrium(MODEL),
     "solve on the paper's grid": lambda: catlib.solve(MODEL, Grid.paper()),
     "equilibrium on the paper's grid": lambda: catlib.equilibrium(MODEL, Grid.paper()),
@@ -114,21 +115,26 @@ def accuracy() -> Rows:
         yield name, seconds, None, solved.value(1, 0) / exact - 1
 
 
-def release() -> Rows:
-    """Common calls now, and as the result how many times faster they are than in the release."""
-    for task, now, before in compare():
-        yield task, now, None, before / now
-
-
 def general() -> Rows:
     """The cases of the general model, and as the result their largest miss of the reference."""
     cases = [(catlib.solve, *case) for case in SINGLE.items()]
     for solver, name, model in cases + [(catlib.equilibrium, *case) for case in MARKETS.items()]:
         seconds, solved = timed(partial(solver, model))
         yield name, seconds, None, abs(solved.value(X, Y) / EXPECTED[name]["value"] - 1).max()
-    table = event_table(50_000)
-    seconds = timed(lambda: catlib.solve(Base(family=table), tol=1e-3))[0]
-    yield "50,000 events, tol = 1e-3", seconds, None, None
+    for name, model in closure.CASES.items():
+        seconds, solved = timed(partial(catlib.solve, model))
+        yield (
+            name,
+            seconds,
+            None,
+            abs(solved.value(X, Y) / closure.EXPECTED[name]["value"] - 1).max(),
+        )
+    tables = {
+        "3 events": ([0.1, 0.5, 2.0], [0.2, 0.05, 0.01]),
+        "50,000 events": event_table(50_000),
+    }
+    for name, table in tables.items():
+        yield name, timed(partial(catlib.solve, Base(family=table)))[0], None, None
 
 
 def simulation() -> Rows:
@@ -163,7 +169,7 @@ def main() -> None:
     """Run every study, and write the table."""
     warm_up()
     rows = [("study", "case", "seconds", "megabytes", "result")]
-    for study in (machine, release, general, tasks, outside, growth, accuracy, simulation, sweep):
+    for study in (machine, general, tasks, outside, growth, accuracy, simulation, sweep):
         for case, *numbers in study():
             rows.append((study.__name__, case, *("" if n is None else f"{n:.5g}" for n in numbers)))
             print("{:11}{:42}{:>10}{:>10}{:>12}".format(*rows[-1]), flush=True)
@@ -173,5 +179,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     os.environ["CATLIB_PROGRESS"] = "0"
-    warnings.filterwarnings("ignore", ".* of the jump variance|tol = .* was not reached")
+    warnings.filterwarnings("ignore", ".* of the jump variance")
     one_task(sys.argv[1]) if sys.argv[1:] else main()

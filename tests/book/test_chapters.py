@@ -13,7 +13,9 @@ ORDER = ["ou", "jumps", "hjb", "howard", "meanfield", "highorder"]
 
 #: The chapters from which each may copy. The method chapters build on one another.
 SOURCES = {chapter: ORDER[:n] for n, chapter in enumerate(ORDER) if n > 1}
-SOURCES |= {"intro": ["surge", "capital"], "findings": ["surge", "market", "capital"]}
+SOURCES |= dict.fromkeys(
+    ["intro", "findings"], ["drivers", "tail", "feedback", "surge", "market", "capital"]
+)
 COPY_TAGS = {"repeated", "listing"}
 
 
