@@ -31,6 +31,7 @@ class Approximation:
         self.scheme, self.solved, self.survey = scheme, solved, scheme.survey
         self.model = scheme.survey.model if model is None else model
         self._equations, self._calendar = scheme.survey.equations, scheme.layout.calendar
+        #: The states that were read last, and their reader.
         self._last_read: tuple[Any, Any] = None, None
 
     # Reading at given states, which are arrays of one shape inside the range.
@@ -77,9 +78,8 @@ class Approximation:
         """The weights that average a function over the firms that are open at the start."""
         model, layout = self.model, self.scheme.layout
         in_y = _normal_weights(layout.y, model.y0, model.y0_sd, -np.inf)
-        return np.outer(
-            in_y, _normal_weights(layout.x, model.x0, model.x0_sd, self._equations.barrier)
-        )
+        in_x = _normal_weights(layout.x, model.x0, model.x0_sd, self._equations.barrier)
+        return np.outer(in_y, in_x)
 
     @cached_property
     def laws(self) -> Array:
@@ -96,9 +96,8 @@ class Approximation:
         """The value at t = 0, averaged over the initial law."""
         model, (scores, weights) = self.model, normal_rule(32)
         y = model.y0 + model.y0_sd * scores
-        value = (self.initial * self.solved.values[0]).sum() + np.sum(
-            weights * self._closed_form(y, 0)
-        )
+        value = (self.initial * self.solved.values[0]).sum()
+        value += np.sum(weights * self._closed_form(y, 0))
         if self._equations.closes and model.x0_sd:  # some firms are closed from the start
             top = (self._equations.barrier - model.x0) / model.x0_sd
             below, chances = _normal_panels(np.linspace(top - 8, top, 9))
@@ -136,8 +135,8 @@ class Approximation:
     @cached_property
     def means(self) -> dict[str, Callable[[ArrayLike], Array]]:
         """The mean of each aggregate, as a function of time."""
-        hamiltonian, means = self.scheme.hamiltonian, dict[str, Callable[[ArrayLike], Array]]()
-        surge = ou.surge(self.model, hamiltonian.states[1])
+        means: dict[str, Callable[[ArrayLike], Array]] = {}
+        surge = ou.surge(self.model, self.scheme.hamiltonian.states[1])
         is_ou = not (self._equations.price_jumps.any() or self._equations.closes)
         for name, values in self.aggregates.items():
             if is_ou and np.allclose(values, surge, 1e-12, 0):  # a spline in y would miss its kink
@@ -166,6 +165,7 @@ class Approximation:
         tails = self.tails[np.searchsorted(self.scheme.times, t.ravel())]
         element = np.searchsorted(edges[1:-1], x.ravel())
         in_x = np.minimum(2 * tails[:, element], 1.0).T.reshape(-1, 1, t.size)
+        # At t = 0 the law is known, and may be a single point, which the elements would blur.
         in_x[..., t.ravel() == 0] = np.exp(-(((x - model.x0) / (model.x0_sd + 1e-9)) ** 2) / 2)
         means, sds = self.survey.price_law(t)
         return in_x * 2 * ndtr(-np.abs(y - means) / sds)
@@ -183,9 +183,8 @@ class Approximation:
     @cached_property
     def _by_stretch(self) -> list[np.ndarray]:
         """For each stretch, the indices of the scheme's times in it, with both of its ends."""
-        steps = (
-            np.flatnonzero(self.scheme.stretches == n) for n in range(len(self.scheme.layout.steps))
-        )
+        stretches = self.scheme.stretches
+        steps = [np.flatnonzero(stretches == n) for n in np.unique(stretches)]
         return [np.append(own, own[-1] + 1) for own in steps]
 
     @cached_property
@@ -218,6 +217,7 @@ class Approximation:
 
     @cached_property
     def _smooth_in_y(self) -> bool:
+        """Whether the table is sure to be smooth in y: for scaled losses with a smooth density."""
         return self._equations.named_family and self._equations.scaled_loss
 
     def _closed(self, x: Array) -> np.ndarray:
@@ -240,6 +240,7 @@ class Approximation:
 
     def _readers(self, x: Array, y: Array, t: Array) -> Iterator[tuple[float, np.ndarray, Reader]]:
         """The states in groups of one date: that date, their flat indices, and their reader."""
+        # As one complex number, a state (x, y) is quick to select and to compare.
         states = (np.maximum(x, self._equations.barrier) + 1j * y).ravel()
         order = np.argsort(t, axis=None, kind="stable")
         dates, starts = np.unique(t.ravel()[order], return_index=True)

@@ -26,7 +26,10 @@ from ..model.scanning import States, running_along
 from .approximation import Approximation
 from .elements import lagrange
 
+#: The number of anchors, and of the dates that they share if no coefficient changes with time.
 _ANCHORS, _FEW_DATES = 32, 4
+#: The coefficients whose defects count, as indices into an audit's weights.
+_COST, _DRIFT, _VARIANCE, _JUMPS = range(4)
 #: Points on a line, so that a feature a thousandth of its length wide holds two or more.
 _POINTS = 2048
 #: The width in log z of the bands of the independent rule for the marks, which have two nodes.
@@ -77,6 +80,7 @@ class _Audit:
         self._level, self._scheme, self._survey = level, level.scheme, level.survey
         self._model, self._equations = level.model, level.survey.equations
         self._layout = level.scheme.layout
+        # A Latin hypercube of quantiles, with another seed than the survey's own anchors have.
         rng = np.random.default_rng(1)
         in_time, in_x, in_y = ((rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in range(3))
         if not self._scheme.hamiltonian.varying:  # each date costs a table, and few will do
@@ -110,13 +114,13 @@ class _Audit:
         return States(t, x, y, u, np.full(_ANCHORS, median_mark)), rows
 
     def _sensitivities(self, fields: Array) -> Array:
+        """1, W', W'' and the size of the jump term, along x at each anchor's price and date."""
         hamiltonian, in_y = self._scheme.hamiltonian, self._layout.y.interpolation(self.anchors.y)
         w = np.einsum("ay,ayx->ax", in_y, fields)
         ruin = in_y @ np.broadcast_to(hamiltonian.usual_ruin, self._scheme.shape)
         jumps = np.abs(w @ hamiltonian.usual_jumps.T + ruin)
-        return np.array(
-            [np.ones_like(w), w @ hamiltonian.slope.T, w @ hamiltonian.curvature.T, jumps]
-        )
+        slope, curvature = w @ hamiltonian.slope.T, w @ hamiltonian.curvature.T
+        return np.array([np.ones_like(w), slope, curvature, jumps])
 
     def time(self) -> float:
         """A step sees the coefficients at its ends and its middle, and a parabola between."""
@@ -153,20 +157,16 @@ class _Audit:
         weights = axis.by_element(self._weights * axis.masses) / np.diff(axis.edges)
         weights *= self._masses * self._years[:, None]
         running = sum(map(effect, self._local(on_line), self._local(on_mesh), weights))
-        final = effect(
-            self._terminal(on_line),
-            self._terminal(on_mesh),
-            np.tile(last / _ANCHORS, (_ANCHORS, 1)),
-        )
+        at_horizon = np.tile(last / _ANCHORS, (_ANCHORS, 1))
+        final = effect(self._terminal(on_line), self._terminal(on_mesh), at_horizon)
         return abs(running) + abs(final) * self._last_discount
 
     def price(self) -> float:
         """Points cover six deviations of the price, and are weighted by its law."""
         axis = self._layout.y
         means, sds = self._survey.price_law(np.append(self.anchors.t, self._model.horizon)[:, None])
-        low, high = np.clip(
-            [(means - 6 * sds).min(), (means + 6 * sds).max()], *axis.nodes[[0, -1]]
-        )
+        reach = (means - 6 * sds).min(), (means + 6 * sds).max()
+        low, high = np.clip(reach, axis.nodes[0], axis.nodes[-1])
         edges = np.union1d(np.clip(axis.edges, low, high), [low, high])
         y, widths = _dense_rule(edges, _POINTS * np.diff(edges) / (high - low))
         chances = widths * np.exp(-(((y - means) / sds) ** 2) / 2)
@@ -201,12 +201,12 @@ class _Audit:
             return 0.0
         rules = self._scheme.hamiltonian.jumps.marks, equations.jumps.rule(_BAND, equations.order)
         seen, true = (self._stake(y, u, rule)[:, 0] for rule in rules)
-        effect = self._years @ (self._own_weights[3, :, 0] * (true - seen) / (true + TINY))
+        effect = self._years @ (self._own_weights[_JUMPS, :, 0] * (true - seen) / (true + TINY))
         if not equations.compensated:  # then the mean loss is a drift
             z, rates = rules[1]
             losses = expand(equations.loss(y, z, u), y, z) @ rates
             missed = equations.mean_loss(y[:, 0], u[:, 0]) - losses
-            effect += self._years @ (self._own_weights[1, :, 0] * missed)
+            effect += self._years @ (self._own_weights[_DRIFT, :, 0] * missed)
         # A lasting rise of the log price by eta raises a quadratic cost by about 2 eta.
         seen, true = (rates @ equations.price_jump(z) for z, rates in rules)
         lasting = min(1 / self._model.kappa, self._model.horizon)
@@ -256,8 +256,8 @@ class _Audit:
         else:
             y, u = (y, np.array(hedge)) if y.ndim == 1 else (np.array(price), u)
             stake = self._stake(y, u, rule)
-            rate += self._own_weights[1] * equations.net_income(y, u)
-        return rate + self._own_weights[3] * stake / (self._usual_stake + TINY)
+            rate += self._own_weights[_DRIFT] * equations.net_income(y, u)
+        return rate + self._own_weights[_JUMPS] * stake / (self._usual_stake + TINY)
 
     @property
     def _usual_stake(self) -> float:

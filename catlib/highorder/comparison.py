@@ -10,12 +10,11 @@ the next:
 - Those *nearby* the start at t = 0, which a user is likely to read.
 - The whole *range*.
 
-The outer three get only as much effort as is cheap. There, a state that misses the tolerance warns
-when it is read.
+The outer three get only as much work as is cheap. There, a state that misses the tolerance warns
+when it is read. Levels are compared at *probes*, states whose arrays are indexed [x, y, t].
 """
 
 import dataclasses
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -38,14 +37,17 @@ _SMALL_CHANCE = 1e-3
 _ANOTHER_CHOICE = 0.1
 #: A state matters in full if this share of the insurers are as far out, and less in proportion.
 _CENTRAL = 0.1
+_NO_WEIGHT = 1e-100  # stands for a weight of 0, so that a value divided by it is still finite
 #: States at t = 0 are *nearby* within this distance of y0, as those of the paper's tables are.
 _NEARBY_PRICE = 0.45
 #: Probes, in shares of an element and of the horizon. They are uneven, so as to avoid the nodes.
 _IN_ELEMENT, _IN_HORIZON = np.array([0.0, 0.17, 0.43, 0.78]), np.array([0.0, 0.03, 0.31, 0.62, 0.9])
-#: An element is split if it uses this share of the tolerance, and is within this factor of the
-#: worst.
-_ROUGH, _AMONG_THE_WORST = 0.3, 30.0
+#: The share of the horizon after which no error is measured. W is still sharp there.
 LAST_DATE = float(_IN_HORIZON[-1])
+#: The index of the initial state among the probes.
+START = -1, -1, 0
+#: An element is split if it uses this share of the tolerance, and is so near to the worst one.
+_ROUGH, _AMONG_THE_WORST = 0.3, 30.0
 
 
 def probes(survey: Survey, splits: Array) -> tuple[Array, Array, Array]:
@@ -93,11 +95,6 @@ class Gap:
     floor: float
 
 
-def worst(gaps: Sequence[Gap], circle: str) -> float:
-    """The largest miss of any type of insurer in this circle."""
-    return max(gap.misses[circle] for gap in gaps)
-
-
 def value_errors(fine: Sample, coarse: Sample, floor: Array | float) -> Array:
     """The relative difference in the value at each state."""
     return np.abs(fine.values - coarse.values) / np.maximum(np.abs(fine.values), floor)
@@ -114,10 +111,8 @@ def hedge_errors(fine: Sample, coarse: Sample, floor: Array | float, tol: float)
     if (doubtful := errors > tol).any():
         controls, horizon = fine.level.scheme.controls, fine.level.model.horizon
         rows = fine.level.rows(*(axis[doubtful] for axis in fine.states))
-        ours, theirs = (
-            controls.interpolate(rows, controls.position(s.hedges[doubtful]))
-            for s in (fine, coarse)
-        )
+        ours = controls.interpolate(rows, controls.position(fine.hedges[doubtful]))
+        theirs = controls.interpolate(rows, controls.position(coarse.hedges[doubtful]))
         sizes = np.maximum(np.abs(fine.values), floor)[doubtful]
         errors = np.array(errors)
         errors[doubtful] = np.minimum(errors[doubtful], np.abs(theirs - ours) * horizon / sizes)
@@ -127,49 +122,44 @@ def hedge_errors(fine: Sample, coarse: Sample, floor: Array | float, tol: float)
 def compare(fine: Sample, coarse: Sample, tol: float, best: Approximation) -> Gap:
     """The gap at the probes. What matters is judged by the law of the level ``best``."""
     survey, sizes, (x, y, t) = fine.level.survey, np.abs(fine.values), fine.states
-    near_in_x = np.abs(x - survey.model.x0) <= survey.scales.length
-    nearby = near_in_x & (np.abs(y - survey.model.y0) <= _NEARBY_PRICE) & (t == 0)
-    start, usual = sizes[-1, -1, 0] + TINY, sizes[-2:, -1, 0].max() + TINY
-    # Any other centre than x_crit may be far dearer than the start, and must not hide errors there.
-    floor = _SMALL_VALUE * (
-        usual if survey.scales.centre == survey.model.x_crit else max(start, _SMALL_VALUE * usual)
-    )
-    if fine.values.min() < -floor and fine.values.max() > floor:  # the value passes through 0
-        beside = np.abs(x - survey.model.x0) <= survey.scales.length / 4
-        floor = max(sizes[:, -1][beside[:, -1]].max(), floor)
+    # The usual size is the larger of those at the start and at the probe just under the centre.
+    start, usual = sizes[START] + TINY, sizes[-2:, -1, 0].max() + TINY
+    floor = _floor(fine, start, usual)
 
-    def misses_against(least: Array | float) -> Array:
-        in_value = value_errors(fine, coarse, least)
-        return np.maximum(in_value, hedge_errors(fine, coarse, least, tol)) / tol
-
-    everywhere = reached = misses_against(floor)
+    # Two misses at each probe: against its own value, and as far as its state matters.
+    everywhere = reached = _misses(fine, coarse, floor, tol)
     weights = np.ones(everywhere.shape)
     essential = max(
-        everywhere[-1, -1, 0],
+        everywhere[START],
         _first_hedge_error(fine, coarse, floor, tol) / (LOOSER * tol),
         _ruin_error(fine.level, coarse.level) / min(_LOOSER_FOR_RUIN * tol, _RUIN_DIGITS + tol),
     )
-    if everywhere.max() > 1:
+    if everywhere.max() > 1:  # only then is the law needed, which costs a forward pass
         # An error moves the value at the start by itself times the chance of its state.
         weights = np.minimum(best.centrality(*fine.axes) / _CENTRAL, 1.0)
-        reached = misses_against(max(start, floor) / np.maximum(weights, 1e-100))
+        reached = _misses(fine, coarse, max(start, floor) / np.maximum(weights, _NO_WEIGHT), tol)
         averages = (weights * reached).sum(axis=(0, 1)) / (weights.sum(axis=(0, 1)) + TINY)
         named = _named(survey, x, y, weights)
         reached = np.where(named, everywhere, reached)
         essential = max(essential, averages.max() / LOOSER, everywhere[named].max(initial=0.0))
 
+    near_in_x = np.abs(x - survey.model.x0) <= survey.scales.length
+    nearby = near_in_x & (np.abs(y - survey.model.y0) <= _NEARBY_PRICE) & (t == 0)
+    # Over the whole range a flat cost is no excuse for the hedge, but a jump in the hedge is.
+    apart = _apart(fine, coarse)
+    counted = (apart <= _ANOTHER_CHOICE) | ~_has_jump(fine)
+    anywhere = max(everywhere.max(), (counted * apart).max() / (LOOSER * tol))
+    # Each circle includes those inside it.
+    misses = np.maximum.accumulate([essential, reached.max(), everywhere[nearby].max(), anywhere])
+
     in_value, change = value_errors(fine, coarse, floor), np.abs(fine.values - coarse.values)
-    counted = (_apart(fine, coarse) <= _ANOTHER_CHOICE) | ~_has_jump(fine)
-    in_hedge = counted * _apart(fine, coarse)
-    anywhere = max(everywhere.max(), in_hedge.max() / (LOOSER * tol))
-    misses = [essential, reached.max(), everywhere[nearby].max(), anywhere]
     return Gap(
-        misses=dict(zip(CIRCLES, np.maximum.accumulate(misses).tolist(), strict=True)),
+        misses=dict(zip(CIRCLES, misses.tolist(), strict=True)),
         state=tuple(float(axis.flat[reached.argmax()]) for axis in fine.states),
         value=float(in_value.max()),
         hedge=float(np.abs(fine.hedges - coarse.hedges)[counted].max(initial=0.0)),
-        start=float(in_value[-1, -1, 0]),
-        gross=float(max((weights * change / (sizes + usual)).max(), in_value[-1, -1, 0])),
+        start=float(in_value[START]),
+        gross=float(max((weights * change / (sizes + usual)).max(), in_value[START])),
         floor=float(floor),
     )
 
@@ -186,7 +176,7 @@ def rough_elements(level: Approximation, size: float, tol: float) -> Array:
     values = np.einsum("ty,tyx->tx", prices, level.solved.values[early])
     weights = np.minimum(2 * level.tails[early] / _CENTRAL, 1.0)
     left, right = axis.edges[:-1], axis.edges[1:]
-    least = size / np.maximum(weights, 1e-100)
+    least = size / np.maximum(weights, _NO_WEIGHT)
     if named := level.survey.named_x:
         least[:, (right > named[0]) & (left < named[1])] = _SMALL_VALUE * size
     sizes = np.maximum(axis.by_element(np.abs(values) * axis.masses) / (right - left), least)
@@ -195,7 +185,28 @@ def rough_elements(level: Approximation, size: float, tol: float) -> Array:
     return (left[rough] + right[rough]) / 2
 
 
+def _floor(fine: Sample, start: float, usual: float) -> float:
+    """The least size against which a value is measured, from the sizes ``start`` and ``usual``."""
+    model, scales = fine.level.survey.model, fine.level.survey.scales
+    floor = _SMALL_VALUE * usual
+    # Any other centre than x_crit may be far dearer than the start, and must not hide errors there.
+    if scales.centre != model.x_crit:
+        floor = _SMALL_VALUE * max(start, floor)
+    # A value that passes through 0 has no relative error there. Its size beside the start serves.
+    if fine.values.min() < -floor and fine.values.max() > floor:
+        beside = np.abs(fine.axes[0].ravel() - model.x0) <= scales.length / 4
+        floor = max(np.abs(fine.values[beside, -1]).max(), floor)
+    return floor
+
+
+def _misses(fine: Sample, coarse: Sample, floor: Array | float, tol: float) -> Array:
+    """The miss at each probe: in the value or in the hedge, whichever is larger."""
+    in_value, in_hedge = value_errors(fine, coarse, floor), hedge_errors(fine, coarse, floor, tol)
+    return np.maximum(in_value, in_hedge) / tol
+
+
 def _apart(fine: Sample, coarse: Sample) -> Array:
+    """The difference in the hedge; relative to the largest hedge, if that is above 1."""
     return np.abs(fine.hedges - coarse.hedges) / max(1.0, float(fine.hedges.max(initial=0.0)))
 
 
@@ -209,10 +220,12 @@ def _has_jump(probed: Sample) -> np.ndarray:
 
 def _first_hedge_error(fine: Sample, coarse: Sample, floor: float, tol: float) -> float:
     """The hedge at the start is what users quote, so it is excused only by a far flatter cost."""
-    apart = float(_apart(fine, coarse)[-1, -1, 0])
+    apart = float(_apart(fine, coarse)[START])
     if apart <= LOOSER * tol:
         return apart
-    return min(apart, float(hedge_errors(fine, coarse, floor, tol)[-1, -1, 0]) / apart * LOOSER)
+    # The saving is quadratic in the difference, so dividing by that leaves the slope of the cost.
+    saving = float(hedge_errors(fine, coarse, floor, tol)[START])
+    return min(apart, saving / apart * LOOSER)
 
 
 def _ruin_error(fine: Approximation, coarse: Approximation) -> float:
@@ -226,9 +239,8 @@ def _named(survey: Survey, x: Array, y: Array, weights: Array) -> np.ndarray:
         return np.zeros(x.shape, bool)
     central, named = weights >= 1, np.ones(x.shape, bool)
     for values, ends, others in (x, survey.named_x, (1, 2)), (y, survey.named_y, (0, 2)):
-        named &= (
-            (ends[0] <= values) & (values <= ends[1])
-            if ends
-            else central.any(others, keepdims=True)
-        )
+        if ends:
+            named &= (ends[0] <= values) & (values <= ends[1])
+        else:
+            named &= central.any(others, keepdims=True)
     return named

@@ -46,9 +46,8 @@ class Controls:
         #: The entries of each piece.
         self.pieces = [slice(end - part.size, end) for part, end in zip(parts, ends, strict=True)]
         # For each entry, the middle of the five nearest entries of its own piece.
-        self._centres = np.concatenate(
-            [np.arange(p.start, p.stop).clip(p.start + 2, p.stop - 3) for p in self.pieces]
-        )
+        centres = [np.arange(p.start, p.stop).clip(p.start + 2, p.stop - 3) for p in self.pieces]
+        self._centres = np.concatenate(centres)
         self.values = self.hedge(np.arange(self.count, dtype=float))
 
     def hedge(self, position: Array) -> Array:
@@ -108,7 +107,8 @@ class Controls:
         best = table[:, piece].argmin(axis=1) + piece.start
         centre = self._centres[best]
         powers = _TO_POWERS @ table.take(centre + _rows(best.size, self.count))
-        (c0, c1, c2, c3, c4), (s2, s3, s4, b3, b4) = powers, _TO_DERIVATIVES @ powers
+        c0, c1, c2, c3, c4 = powers  # the quartic, in v: entries from the centre
+        s2, s3, s4, b3, b4 = _TO_DERIVATIVES @ powers  # of its slope, and of its curvature
         v = (best - centre).astype(float)
         low, high = np.maximum(v - 1, -2), np.minimum(v + 1, 2)
         for _ in range(iterations):

@@ -49,6 +49,7 @@ class Elements:
         self.masses = np.append(np.outer(self._half, self._weights[:-1]), 0.0)
         self.masses[degree::degree] += self._half * self._weights[-1]
 
+        # At a step, the node's own place among the points is its left side. Right sides come last.
         at = np.flatnonzero(np.isin(edges[1:-1], steps)) + 1
         halves = np.array([self._half[at - 1], self._half[at]])
         away = np.maximum(_INSIDE * halves, _MISPLACED * (np.abs(edges[at]) + self._half.min()))
@@ -107,15 +108,13 @@ class Elements:
         # Diffusion alone copes until the drift crosses an element about as fast as it does.
         excess = np.maximum(speed[edges] * widths - self.degree**2 * variance[edges], 0.0)
         for n in np.flatnonzero(excess):
-            jump, near = (
-                np.zeros(2 * self.degree + 1),
-                slice(n * self.degree, (n + 2) * self.degree + 1),
-            )
+            # The jump of the slope at this edge, as weights on the nodes of its two elements.
+            jump = np.zeros(2 * self.degree + 1)
             jump[: self.degree + 1] -= self._slope[-1] / self._half[n]
             jump[self.degree :] += self._slope[0] / self._half[n + 1]
-            matrix[near, near] -= (
-                _PENALTY * excess[n] * widths[n] / self.degree**4 * np.outer(jump, jump)
-            )
+            strength = _PENALTY * excess[n] * widths[n] / self.degree**4
+            near = slice(n * self.degree, (n + 2) * self.degree + 1)
+            matrix[near, near] -= strength * np.outer(jump, jump)
         return matrix / self.masses[:, None]
 
     def derivatives(self, open_start: bool = False, open_end: bool = False) -> tuple[Array, Array]:

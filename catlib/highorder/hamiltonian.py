@@ -10,6 +10,10 @@ hedge and season. What is left is small, and is tabulated for every hedge by two
 A coefficient that depends on x together with y or u fits neither, and is multiplied out in full.
 The table is on the *points* of the axes, which have both sides of a step, and W on their nodes.
 The split changes no solution. The nearer the usual is to the truth, the longer the steps can be.
+
+A season multiplies the arrival rate by a factor. So what catastrophes touch is kept in two *parts*:
+the calm one, and the stormy one that the factor multiplies. A scarcity P shifts the log price at
+which losses are paid, and the mix is interpolated between a few values of log P.
 """
 
 from typing import NamedTuple
@@ -29,12 +33,15 @@ from .price import price_operators
 
 #: Explicit diffusion is stable while it is at most this many times the implicit one that damps it.
 _MOST_EXPLICIT = 2.5
+#: Diffusion can carry the state past an end if it crosses this share of the way to the centre.
+_NOTICEABLE_SPREAD = 1 / 100
 _ROUNDING = 1e-14
 
 
 class Terms(NamedTuple):
     """The coefficients at one date."""
 
+    #: The weight of each feature that is in use, indexed [y, k, u].
     mix: Array
     #: Pairs of a feature and its full coefficient [y, x, u].
     full: list[tuple[int, Array]]
@@ -48,6 +55,17 @@ class _Cost(NamedTuple):
     base: Array
     shared: Array
     full: list[Array]
+
+
+class _Usual(NamedTuple):
+    """The coefficients that go into the linear part, at the usual price."""
+
+    #: The index of the usual hedge, and the stormy part of its mix [feature].
+    column: int
+    mix: Array
+    #: The calm drift and sigma^2 / 2, at each node in x.
+    drift: Array
+    variance: Array
 
 
 class Hamiltonian:
@@ -65,26 +83,49 @@ class Hamiltonian:
         self._scarcities = interpolation_nodes(*scarcities, layout.loss_step)
         #: The usual arrival factor of each stretch: its mean, rounded so that equal ones are.
         self.usual_factors = survey.arrival_factors(layout.calendar.edges).round(6)
-        self._running = None if equations.timed else self._split(equations.running(0, *self.states))
 
+        # 1. The model's coefficients. Here and below, a variance is sigma^2 / 2.
+        self._running = None if equations.timed else self._split(equations.running(0, *self.states))
         drift = np.array(equations.drift(*self.states), ndmin=3)
         variance = np.array(equations.volatility(*self.states) ** 2 / 2, ndmin=3)
-        self.slope, self.curvature = self._derivatives(drift, variance)
         prices = y + self._scarcities[:, None]
+        incomes = self._net_incomes(prices)
+
+        # 2. The operators that they multiply.
+        outflows = self._outflows(drift, variance)
+        self.slope, self.curvature = self._derivatives(outflows, variance)
+        #: The ends past which the state may go at all. A loss may always carry it past the first.
+        self.exits = outflows | ({0} if equations.marks[0].size and not equations.closes else set())
         self.jumps = JumpOperator(survey, layout, (self.slope, self.curvature), prices, u)
         self._price = price_operators(equations, layout, self.jumps)
-        self._mixes = self._mix_catastrophes(prices)
-        self.barrier = self._find_barrier(drift, variance) if equations.closes else None
+        self._mixes = self._mix_catastrophes(incomes)
+
+        # 3. The ruin level, if there is one.
+        self.barrier = None
+        if equations.closes:
+            parts = drift[:, 0] + incomes[0], self.jumps.compensator + incomes[1]
+            #: The drift at the barrier between catastrophes, indexed [part, scarcity, y, u].
+            self._barrier_drifts = calm, stormy = np.array(np.broadcast_arrays(*parts))
+            strongest = calm + self.usual_factors.max() * stormy
+            self.barrier = Barrier(equations, layout, strongest, variance[:, 0])
         #: Whether the first node holds the cost at ruin, and no living firm.
         self.pinned = self.barrier is not None and self.barrier.pinned
 
+        # 4. The generator at the usual price and hedge goes into the linear part.
         operators, offsets = self._stack_operators()
-        self._choose_usual(operators, offsets, drift, variance)
+        self._usual = usual = self._choose_usual(operators, offsets, drift, variance)
+        self.usual_hedge = float(u[usual.column])
+        self._usual_calm = self._calm_generator(drift, variance)
+        #: The usual jump term: its matrix along x, and what the cost at ruin adds to it.
+        self.usual_jumps = np.tensordot(usual.mix, operators, 1)
+        self.usual_ruin = 0.0 if offsets is None else np.einsum("k,ykx->yx", usual.mix, offsets)
+
+        # 5. What is left goes into the table.
+        self._full = self._mix_remainders(drift, variance)
         self._features = Features(operators, self._used_features(), offsets, self._price.shifts)
+        dated = equations.timed or equations.seasonal
         #: Whether the terms change with time, other than through the source.
-        self.varying = any(
-            [equations.timed, equations.seasonal, equations.own_coupling, equations.scarce]
-        )
+        self.varying = dated or equations.own_coupling or equations.scarce
         self._constant_terms = None if self.varying else self._terms(0.0, None)
 
     # What the time steps ask for.
@@ -152,59 +193,43 @@ class Hamiltonian:
 
     # The steps of the construction, in their order.
 
-    def _derivatives(self, drift: Array, variance: Array) -> tuple[Array, Array]:
+    def _net_incomes(self, prices: Array) -> tuple[Array, Array]:
+        """The calm and the stormy part. Income is linear in the factor, so two values give both."""
+        y, u, mean_factor = prices[..., None], self.states[2], self._survey.mean_factor
+        calm = self._equations.net_income(y, u, 0.0, mean_factor)
+        return calm, self._equations.net_income(y, u, 1.0, mean_factor) - calm
+
+    def _outflows(self, drift: Array, variance: Array) -> set[int]:
+        """The ends of the mesh, 0 or -1, through which drift or diffusion may carry the state."""
+        axis, unhedged = self._layout.x, self._at_usual_price(drift)[:, 0]
+        largest = to_nodes(axis, np.broadcast_to(variance, self.shape).max(axis=(0, 2)), 0)
+        spread = np.sqrt(largest * self._survey.model.horizon)
+        distances = axis.nodes - self._survey.scales.centre
+        leaves = (unhedged * distances > 0) | (spread > _NOTICEABLE_SPREAD * np.abs(distances))
+        return {end for end in ((-1,) if self._equations.closes else (0, -1)) if leaves[end]}
+
+    def _derivatives(self, outflows: set[int], variance: Array) -> tuple[Array, Array]:
         """W' and W''. Where the state leaves the mesh, W continues as the power of the cost."""
         equations, axis = self._equations, self._layout.x
-        slope, curvature = axis.derivatives(
-            open_start=equations.closes and bool(variance[:, 0].any())
-        )
-        distances = axis.nodes - self._survey.scales.centre
-        drift = to_nodes(axis, np.broadcast_to(drift, self.shape)[self._usual_row], 0)
-        variance = to_nodes(axis, np.broadcast_to(variance, self.shape).max(axis=(0, 2)), 0)
-        spread = np.sqrt(variance * self._survey.model.horizon)
-        #: The ends, 0 or -1, past which the state may go. A loss may always carry it past the
-        #: first.
-        self.exits = {0} if equations.marks[0].size and not equations.closes else set()
-        for end in (-1,) if equations.closes else (0, -1):
-            power, distance = equations.growth[end], distances[end]
-            # Diffusion counts if it can cross a hundredth of the way to the centre.
-            if drift[end, 0] * distance > 0 or spread[end] > abs(distance) / 100:
-                self.exits.add(end)
-                slope[end] = 0.0
-                slope[end, end] = power / distance
-                curvature[end, end] = power * (power - 1) / distance**2
+        diffuses_into_ruin = equations.closes and bool(variance[:, 0].any())
+        slope, curvature = axis.derivatives(open_start=diffuses_into_ruin)
+        for end in outflows:
+            power, distance = equations.growth[end], axis.nodes[end] - self._survey.scales.centre
+            slope[end] = 0.0
+            slope[end, end] = power / distance
+            curvature[end, end] = power * (power - 1) / distance**2
         return slope, curvature
 
-    def _mix_catastrophes(self, prices: Array) -> Array:
-        """The mix as two parts, of which the second is multiplied by the arrival factor.
-
-        It is indexed [part, scarcity, y, eta, feature, u].
-        """
+    def _mix_catastrophes(self, incomes: tuple[Array, Array]) -> Array:
+        """The mix of the jumps and the net income, indexed [part, scarcity, y, eta, feature, u]."""
         jumps, (ny, _, nu) = self.jumps, self.shape
-        mixes = np.zeros(
-            (2, len(prices), ny, jumps.etas.size, FIRST_JUMP + len(jumps.matrices), nu)
-        )
+        features = FIRST_JUMP + len(jumps.matrices)
+        mixes = np.zeros((2, self._scarcities.size, ny, jumps.etas.size, features, nu))
         mixes[1, ..., FIRST_JUMP:, :] = jumps.mix.transpose(1, 2, 0, 4, 3)
         mixes[1, ..., SLOPE, :] = jumps.drift.transpose(1, 2, 0, 3)
-        # Net income is linear in the factor, so two values give both parts.
-        calm, stormy = (
-            self._equations.net_income(
-                prices[..., None], self.states[2], f, self._survey.mean_factor
-            )
-            for f in (0.0, 1.0)
-        )
-        mixes[0, :, :, 0, SLOPE] += calm
-        mixes[1, :, :, 0, SLOPE] += stormy - calm
-        self._incomes = calm, stormy - calm
+        for part, income in zip(mixes, incomes, strict=True):
+            part[:, :, 0, SLOPE] += income
         return mixes
-
-    def _find_barrier(self, drift: Array, variance: Array) -> Barrier:
-        """Also keep the drift at the barrier between catastrophes, in two parts like the mix."""
-        calm, stormy = self._incomes
-        parts = drift[:, 0] + calm, self.jumps.compensator + stormy
-        self._barrier_drifts = np.array(np.broadcast_arrays(*parts))
-        strongest = self._barrier_drifts[0] + self.usual_factors.max() * self._barrier_drifts[1]
-        return Barrier(self._equations, self._layout, strongest, variance[:, 0])
 
     def _stack_operators(self) -> tuple[Array, Array | None]:
         """The matrix [k, x, x] of each feature, and under closure its offset [y, k, x]."""
@@ -219,43 +244,40 @@ class Hamiltonian:
 
     def _choose_usual(
         self, operators: Array, offsets: Array | None, drift: Array, variance: Array
-    ) -> None:
-        """Move the generator at the usual price and hedge into the linear part."""
-        row, middle = self._usual_row, len(self._scarcities) // 2
-        by_hedge = self._mixes[:, middle, row].sum(axis=1)  # over eta; indexed [part, feature, u]
-        axis = self._layout.x
-        drifts, variances = (
-            to_nodes(axis, np.broadcast_to(a, self.shape)[row], 0) for a in (drift, variance)
-        )
-        column = self._usual_hedge(by_hedge.sum(axis=0), operators, offsets, drifts, variances)
-
-        self.usual_hedge = float(self.states[2][column])
-        income, self._usual_mix = by_hedge[0, SLOPE, column], by_hedge[1, :, column]
-        self.usual_jumps = np.tensordot(self._usual_mix, operators, 1)
-        self.usual_ruin = (
-            0.0 if offsets is None else np.einsum("k,ykx->yx", self._usual_mix, offsets)
-        )
-        usual_drift = self._usual_drift(drifts, column) + income
-        if self.barrier is not None:
-            self._usual_barrier_drift = np.array(
-                [usual_drift[0], self._barrier_drifts[1, middle, row, column]]
-            )
-        largest = to_nodes(axis, variance.max(axis=(0, 2)), 0)
+    ) -> _Usual:
+        """The usual hedge, and the coefficients under it at the usual price and middle scarcity."""
+        # Summed over eta, and so indexed [part, feature, u].
+        mixes = self._mixes[:, len(self._scarcities) // 2, self._usual_row].sum(axis=1)
+        drifts, variances = self._at_usual_price(drift), self._at_usual_price(variance)
+        column = self._usual_column(mixes.sum(axis=0), operators, offsets, drifts, variances)
+        usual_drift = self._usual_drift(drifts, column) + mixes[0, SLOPE, column]
+        largest = to_nodes(self._layout.x, variance.max(axis=(0, 2)), 0)
         usual_variance = np.maximum(variances[:, column], largest / _MOST_EXPLICIT)
-        self._usual_calm = (
-            usual_drift[:, None] * self.slope + usual_variance[:, None] * self.curvature
-        )
-        self._usual_calm -= self._survey.model.delta * np.eye(len(self.slope))
-        self._usual_calm += axis.damping(np.abs(drifts).max(axis=1), variances.min(axis=1))
+        return _Usual(column, mixes[1, :, column], usual_drift, usual_variance)
 
-        self._full: list[tuple[int, Array]] = []
-        for feature, own, usual in (
-            (SLOPE, drift, usual_drift),
-            (CURVATURE, variance, usual_variance),
-        ):
-            shared, full = self._separate(own - usual[axis.owners, None], own)
+    def _calm_generator(self, drift: Array, variance: Array) -> Array:
+        """The matrix along x of the usual drift and diffusion, with discounting and damping."""
+        usual, axis = self._usual, self._layout.x
+        matrix = usual.drift[:, None] * self.slope + usual.variance[:, None] * self.curvature
+        matrix -= self._survey.model.delta * np.eye(axis.nodes.size)
+        # The damping must do for any hedge: the fastest drift, against the weakest diffusion.
+        speed = np.abs(self._at_usual_price(drift)).max(axis=1)
+        return matrix + axis.damping(speed, self._at_usual_price(variance).min(axis=1))
+
+    def _mix_remainders(self, drift: Array, variance: Array) -> list[tuple[int, Array]]:
+        """Add to the mix what these differ by from the usual. Return what does not fit there."""
+        owners, unfitted = self._layout.x.owners, []
+        pairs = {SLOPE: (drift, self._usual.drift), CURVATURE: (variance, self._usual.variance)}
+        for feature, (own, usual) in pairs.items():
+            shared, full = self._separate(own - usual[owners, None], own)
             self._mixes[0, :, :, 0, feature] += shared
-            self._full += [(feature, rest) for rest in full]
+            unfitted += [(feature, rest) for rest in full]
+        return unfitted
+
+    def _at_usual_price(self, coefficient: Array) -> Array:
+        """A ``coefficient`` at the usual price, on the nodes in x: indexed [x, u]."""
+        row = np.broadcast_to(coefficient, self.shape)[self._usual_row]
+        return to_nodes(self._layout.x, row, 0)
 
     def _usual_drift(self, drifts: Array, column: int) -> Array:
         """The drift at the usual hedge; or at a coarser level's policy, if that is far from it.
@@ -265,14 +287,12 @@ class Hamiltonian:
         survey, policy = self._survey, self._layout.hints.policy
         if policy is None:
             return drifts[:, column]
-        hedges = np.interp(self._layout.x.nodes, *policy)
-        own = np.array(
-            [np.interp(u, self.states[2], row) for u, row in zip(hedges, drifts, strict=True)]
-        )
+        by_node = zip(np.interp(self._layout.x.nodes, *policy), drifts, strict=True)
+        own = np.array([np.interp(u, self.states[2], row) for u, row in by_node])
         travel = np.abs(own - drifts[:, column]).max() * survey.model.horizon
         return own if travel > survey.scales.length / 2 else drifts[:, column]
 
-    def _usual_hedge(
+    def _usual_column(
         self, mix: Array, operators: Array, offsets: Array | None, drifts: Array, variances: Array
     ) -> int:
         """The index of the best hedge at the centre, if W were the cost of standing still."""
@@ -284,16 +304,16 @@ class Hamiltonian:
         running = self._less_closed_form(equations.running(0.0, x, y, u[:1], means), means)
         w = (self.terminal(means) + model.horizon / 4 * running)[row]
         features = operators[:, node] @ w + (0.0 if offsets is None else offsets[row, :, node])
-        rates = (
-            features @ mix + drifts[node] * features[SLOPE] + variances[node] * features[CURVATURE]
-        )
+        rates = features @ mix + drifts[node] * features[SLOPE]
+        rates += variances[node] * features[CURVATURE]
         return int((rates + equations.running(0.0, centre, model.theta, u, means)).argmin())
 
     def _used_features(self) -> np.ndarray:
         """The indices of the features that some coefficient multiplies."""
         used = np.array(self._mixes.any(axis=(0, 1, 2, 3, 5)))
         used[[feature for feature, _ in self._full]] = True
-        used[[ONE, SLOPE]], used[LEAK] = True, self.barrier is not None and not self.pinned
+        used[[ONE, SLOPE]] = True
+        used[LEAK] = self.barrier is not None and not self.pinned
         return np.flatnonzero(used)
 
     # The terms at one date.
@@ -301,9 +321,10 @@ class Hamiltonian:
     def _terms(self, t: float, means: Means | None) -> Terms:
         equations, usual = self._equations, self._usual_factor(t)
         factor = float(equations.arrival_factor(t)) if equations.seasonal else 1.0
+        # The weight of each [part, scarcity]. What the linear part holds is then taken out again.
         weights = np.outer([1.0, factor], lagrange(self._scarcities, equations.log_scarcity(means)))
         mix = np.tensordot(weights, self._mixes, 2)
-        mix[:, 0] -= usual * self._usual_mix[:, None]
+        mix[:, 0] -= usual * self._usual.mix[:, None]
         if self.barrier is not None and not self.pinned:
             mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self._barrier_drifts, 2), 0.0)
             mix[:, 0, LEAK] -= self._usual_leak(usual)
@@ -315,21 +336,22 @@ class Hamiltonian:
         full = self._full + [(ONE, rest) for cost in costs for rest in cost.full]
         unusual_prices = self._price.shifts is not None and factor != usual
         in_y = (factor - usual) * self._price.jumps if unusual_prices else None
-        return Terms(
-            mix[:, :, self._features.used].reshape(len(mix), -1, mix.shape[-1]), full, in_y
-        )
+        used = mix[:, :, self._features.used]
+        return Terms(used.reshape(len(mix), -1, mix.shape[-1]), full, in_y)
 
     def _usual_leak(self, factor: float) -> float:
-        return max(-float(self._usual_barrier_drift @ [1.0, factor]), 0.0)
+        """The speed at which the usual drift carries firms down through an open barrier."""
+        middle = len(self._scarcities) // 2
+        stormy = self._barrier_drifts[1, middle, self._usual_row, self._usual.column]
+        return max(-float(self._usual.drift[0] + factor * stormy), 0.0)
 
     def _usual_factor(self, t: float) -> float:
         return float(self.usual_factors[self._layout.calendar.stretch(t)])
 
     def _split(self, cost: Array) -> _Cost:
         cost = np.array(cost, ndmin=3, copy=None)
-        return _Cost(
-            self._layout.on_nodes(cost[..., 0]), *self._separate(cost - cost[..., :1], cost)
-        )
+        shared, full = self._separate(cost - cost[..., :1], cost)
+        return _Cost(self._layout.on_nodes(cost[..., 0]), shared, full)
 
     def _separate(self, rest: Array, whole: Array) -> tuple[Array, list[Array]]:
         """The part of ``rest`` that all x share, [y, u], and any remainder beyond rounding."""
@@ -342,6 +364,7 @@ class Hamiltonian:
         return shared, [np.broadcast_to(remainder, self.shape).copy()]
 
     def _less_closed_form(self, cost: Array, means: Means | None, terminal: bool = False) -> Array:
+        """``cost`` at the smallest hedge, on the nodes [y, x], less what the closed form holds."""
         split_off = self._survey.split_off(self._layout.y.nodes[:, None], means, terminal)
         field = self._layout.on_nodes(np.array(cost, ndmin=3, copy=None)[..., 0]) - split_off
         return np.broadcast_to(field, (self._layout.y.nodes.size, self._layout.x.nodes.size))

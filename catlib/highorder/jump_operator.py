@@ -33,9 +33,8 @@ from .layout import Layout, finest_width
 # Sizes are interpolated by quintics. Column j of the matrix holds the powers of node j's weight.
 _STENCIL, _BEHIND = np.arange(6), 2  # two of the six nodes lie behind the point's own cell
 _FROM_POWERS = np.linalg.inv(np.vander(_STENCIL - float(_BEHIND), increasing=True))
-#: The width of a band of marks, in steps of the grid of sizes. A band has two nodes, which is
-#: enough for a smooth loss; one with kinks needs narrower bands, and the cut at ruin narrower
-#: still.
+#: The width of a band of marks, in steps of the grid of sizes. Its two nodes are enough for a
+#: smooth loss; one with kinks needs narrower bands, and the cut at ruin narrower still.
 _SMOOTH_BAND, _KINKED_BAND, _RUIN_BAND = 1.2, 0.7, 0.3
 #: Under closure sizes are in equal ratios down to this share of the finest element, since a firm
 #: at the first nodes is ruined by tiny losses.
@@ -98,7 +97,7 @@ class JumpOperator:
         if equations.closes:
             self.matrices, self.ruin = self._assemble_with_ruin(basis)
         else:
-            self.matrices = self._assemble(sizes, basis)
+            self.matrices, self.ruin = self._assemble(sizes, basis), np.empty(0)
 
     def _rule(self) -> Rule:
         equations = self._survey.equations

@@ -12,7 +12,7 @@ five. They set the speed only. The error that a solution reports is measured, wh
 
 import dataclasses
 import math
-from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,20 @@ _DEGREE = 5  # of the elements at level 0
 _GENTLE, _STEEP = 0.8, 3.0
 _MOST_HALVINGS = 7  # of a time step, beyond which its ends would be a hair apart
 _PRICE_SPACING = 0.25  # of the spline's nodes in y at level 0
+#: The spacings of the hedges and of the sizes of losses at level 0, and their ratios by level.
+_HEDGE_STEP, _HEDGE_RATIO = 0.12, 1.45
+_LOSS_STEP, _LOSS_RATIO = 0.08, 1.6
+#: The error allowed in compressing jumps at level 0, and its least, below which it is rounding.
+_LOSS_TOLERANCE, _LEAST_LOSS_TOLERANCE = 1e-4, 1e-11
+#: The ratio by level of the number of time steps, and of the number of nodes on an axis.
+_TIME_RATIO, _NODE_RATIO = 1.6, 1.18
+#: With breaks in time, level 0 shares out so many equal steps, and gives each stretch a few.
+_EVEN_STEPS, _FEWEST_STEPS = 14, 3
+#: The mesh in surplus covers the range with this margin, and then a part that grows by level: fast
+#: on the left, where losses carry the state, and slowly on the right.
+_MARGIN, _LEFT_RATIO, _RIGHT_RATIO = 1.1, 2.0, 1.3
+#: The domain in y goes so many standard deviations beyond its range, and so many more by level.
+_PRICE_SCORES, _SCORES_BY_LEVEL = 2.5, 0.4
 
 
 class Levels(NamedTuple):
@@ -97,9 +111,9 @@ def make_layout(survey: Survey, calendar: Calendar, levels: Levels, hints: Hints
         open_ends=open_ends,
         calendar=calendar,
         steps=_steps(survey, calendar, levels.time),
-        control_step=0.12 / 1.45**levels.hedge,
-        loss_step=0.08 / 1.6**levels.losses,
-        loss_tolerance=max(1e-4 / GAIN**levels.losses, 1e-11),  # any less is rounding
+        control_step=_HEDGE_STEP / _HEDGE_RATIO**levels.hedge,
+        loss_step=_LOSS_STEP / _LOSS_RATIO**levels.losses,
+        loss_tolerance=max(_LOSS_TOLERANCE / GAIN**levels.losses, _LEAST_LOSS_TOLERANCE),
         levels=levels,
         hints=hints,
     )
@@ -109,6 +123,8 @@ def operations(survey: Survey, layout: Layout) -> float:
     """About how many multiplications one backward pass takes, with the building of its matrices.
 
     Refinement stops by this count and not by a clock, so a result does not depend on the machine.
+    It is a guess made before anything is built. Too high a count gives up sooner, with a warning,
+    and too low a one works longer; neither changes the error that is reported for a level.
     """
     equations, levels = survey.equations, layout.levels
     nx, ny = layout.x.nodes.size, layout.y.nodes.size
@@ -136,7 +152,11 @@ def operations(survey: Survey, layout: Layout) -> float:
 
 
 def finest_width(survey: Survey) -> float:
-    """The width of the elements beside a sharp point in surplus."""
+    """The width of the elements beside a sharp point in surplus.
+
+    It is a fraction of the distance over which diffusion smooths the point, or drift carries it.
+    With neither, it is a small share of the model's length, which bounds the number of elements.
+    """
     scales = survey.scales
     if not survey.x.sharp.size:  # nothing is sharp, and the mesh merely starts somewhere
         return scales.length / 4
@@ -145,34 +165,42 @@ def finest_width(survey: Survey) -> float:
 
 def surplus_axis(survey: Survey, level: int, splits: Array) -> Elements:
     """Elements that are small at each sharp point, follow it as it drifts, and then grow."""
-    equations, scales, barrier = survey.equations, survey.scales, survey.equations.barrier
-    sharp = survey.x.sharp[survey.x.sharp > barrier]
-    seeds = np.union1d(sharp, barrier) if equations.closes else np.union1d(sharp, scales.centre)
-    distances = partial(_distances, survey)
-
-    # The mesh reaches beyond the range, by more at each level. Losses make the left side the
-    # longer.
-    above = max(survey.x_range[1] - seeds[-1], scales.length)
-    end = above * scales.compounding * (1.1 + 1.3**level / 2)
-    gentle = min(above, scales.range[1] - scales.centre)
-    edges = [seeds, seeds[-1] + distances(seeds[-1], -min(scales.travel), gentle, end)]
-    if not equations.closes:
-        below, leftward = max(seeds[0] - survey.x_range[0], scales.length), max(scales.travel)
-        end = below * scales.compounding * (1.1 + 2.0**level / 2)
-        edges.append(seeds[0] - distances(seeds[0], leftward, leftward + 3 * scales.spread, end))
-
-    travel = max(map(abs, scales.travel))
-    for low, high in zip(seeds, seeds[1:], strict=False):  # grade from both ends to the middle
-        half = (high - low) / 2
-        rising, falling = (distances(seed, travel, gentle, half) for seed in (low, high))
-        if min(rising[0], falling[0]) < half:
-            edges += [low + rising * half / rising[-1], high - falling[:-1] * half / falling[-1]]
+    equations, centre = survey.equations, survey.scales.centre
+    # The seeds are the edges from which all others are graded. Under closure the first is the ruin
+    # level, and the mesh begins there.
+    sharp = survey.x.sharp[survey.x.sharp > equations.barrier]
+    seeds = np.union1d(sharp, equations.barrier if equations.closes else centre)
+    graded = _with_knots(_graded_edges(survey, seeds, level), survey.x.knots, seeds)
 
     def variance(x: Array) -> Array:
         return expand(equations.volatility(x, survey.model.theta, equations.middling_hedge) ** 2, x)
 
-    graded = _with_knots(np.sort(np.concatenate(edges)), survey.x.knots, seeds)
     return Elements(np.union1d(graded, splits), _count(_DEGREE, level), survey.x.steps, variance)
+
+
+def _graded_edges(survey: Survey, seeds: Array, level: int) -> Array:
+    """The ``seeds``, and edges that spread out from them: to the right, the left, and between."""
+    scales, (lowest, highest) = survey.scales, survey.x_range
+    leftward, rightward = max(scales.travel), -min(scales.travel)
+
+    above = max(highest - seeds[-1], scales.length)
+    end = above * scales.compounding * (_MARGIN + _RIGHT_RATIO**level / 2)
+    gentle = min(above, scales.range[1] - scales.centre)
+    edges = [seeds, seeds[-1] + _distances(survey, seeds[-1], rightward, gentle, end)]
+
+    if not survey.equations.closes:
+        below = max(seeds[0] - lowest, scales.length)
+        end = below * scales.compounding * (_MARGIN + _LEFT_RATIO**level / 2)
+        wake = leftward + 3 * scales.spread  # beyond this the kink is not felt
+        edges.append(seeds[0] - _distances(survey, seeds[0], leftward, wake, end))
+
+    for low, high in pairwise(seeds):  # graded from both ends, and shrunk to meet in the middle
+        half = (high - low) / 2
+        rising = _distances(survey, low, max(leftward, rightward), gentle, half)
+        falling = _distances(survey, high, max(leftward, rightward), gentle, half)
+        if min(rising[0], falling[0]) < half:
+            edges += [low + rising * half / rising[-1], high - falling[:-1] * half / falling[-1]]
+    return np.sort(np.concatenate(edges))
 
 
 def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: float) -> Array:
@@ -193,9 +221,8 @@ def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: f
         if scales.superlinear:  # an element across which the drift grows tenfold is unstable
             growth = _GENTLE / 2
         widening = max(growth, 1.3) if distance < along else growth  # a little faster at first
-        found.append(
-            distance + min(widening * distance, along + growth * max(distance - travel, 0))
-        )
+        past_travel = max(distance - travel, 0)
+        found.append(distance + min(widening * distance, along + growth * past_travel))
     return np.array(found)
 
 
@@ -225,28 +252,34 @@ def _price_axis(survey: Survey, level: int) -> tuple[Elements | Spline, bool]:
             count = max(2 * (base // 2 + level) + 1, 7 if open_ends else 11)
         return Spline(np.linspace(low, high, count), open_ends), open_ends
 
-    # Y smooths a kink over its own standard deviation. Elements start at that width, and grow.
-    finest = float(np.clip(1.5 * ou.sd(model, model.horizon / 10), 0.04, 0.2))
-    ends = np.concatenate([[low], breaks, [high]])
-    edges = [ends]
-    for n, (left, right) in enumerate(zip(ends, ends[1:], strict=False)):
+    edges = _price_edges(survey, np.concatenate([[low], breaks, [high]]))
+    degree = _count(_DEGREE, level)
+    open_ends = pull * (edges[1] - edges[0]) / degree**2 >= diffusion
+    return Elements(edges, degree, np.round(survey.y.steps, 12)), open_ends
+
+
+def _price_edges(survey: Survey, ends: Array) -> Array:
+    """The ``ends`` of the domain and the breaks between, and edges that spread out from those."""
+    # Y smooths a kink over its own standard deviation. Elements start at that width, and grow to
+    # one across which the price doubles.
+    finest = float(np.clip(1.5 * ou.sd(survey.model, survey.model.horizon / 10), 0.04, 0.2))
+    widest, edges = 0.7, [ends]
+    for n, (left, right) in enumerate(pairwise(ends)):
+        # Each break, with the direction in which this interval lies from it.
         sides = [(left, 1.0)] * (n > 0) + [(right, -1.0)] * (n < ends.size - 2)
         room, found = float(right - left) / len(sides), [finest]
         while found[-1] < 0.85 * room:  # the last 15% are made up by stretching
-            found.append(found[-1] + min(1.5 * found[-1], 0.7))
+            found.append(found[-1] + min(1.5 * found[-1], widest))
         if room > finest / 2:
             edges += [end + sign * room * np.array(found) / found[-1] for end, sign in sides]
-    merged = np.unique(np.round(np.concatenate(edges), 12))
-    degree = _count(_DEGREE, level)
-    open_ends = pull * (merged[1] - merged[0]) / degree**2 >= diffusion
-    return Elements(merged, degree, np.round(survey.y.steps, 12)), open_ends
+    return np.unique(np.round(np.concatenate(edges), 12))  # two sides meet only to rounding
 
 
 def _price_domain(survey: Survey, level: int) -> tuple[float, float]:
     """A domain that Y, from an end of its range, leaves with a chance that falls by level."""
     model = survey.model
     waits = model.horizon * np.linspace(0, 1, 65) ** 2
-    stray = (2.5 + 0.4 * level) * ou.sd(model, waits)
+    stray = (_PRICE_SCORES + _SCORES_BY_LEVEL * level) * ou.sd(model, waits)
     low = (ou.mean(model, survey.y_range[0], waits) - stray).min() + survey.price_jumps[0]
     high = (ou.mean(model, survey.y_range[1], waits) + stray).max() + survey.price_jumps[1]
     return float(low), float(high)
@@ -258,39 +291,44 @@ def _steps(survey: Survey, calendar: Calendar, level: int) -> list[Array]:
     Within a stretch their lengths are in ratios of two, so that each propagator is the square of
     another. Below level -1 the law is not needed, and the first steps stay long.
     """
-    first_halvings = min(3 + level // 2, _MOST_HALVINGS) if level >= -1 else 0
-    if calendar.breaks.size:
-        # Each stretch has its share of fourteen equal steps, and three at least, at level 0.
-        shares, fewest = np.diff(calendar.edges) / calendar.horizon, max(3 + level, 3 * 1.4**level)
-        counts = (max(int(fewest), math.ceil(14 * 1.6**level * share - 1e-6)) for share in shares)
-        parts = [_halved(np.ones(count), 0, 1) for count in counts]
-        parts[-1] = _halved(parts[-1], 0, 1)
-    elif level < -1:
-        parts = [np.array([32.0, 32, 16, 8, 4, 2, 1, 1])]
-    else:
-        # Three quarters of the horizon are even. In the last one the steps halve three times.
-        count = round(2 * 1.6**level)
-        late = np.repeat([16.0, 8, 4, 4], count) if count > 1 else np.array([8.0, 8, 8, 4, 2, 2])
-        # Without the closed form, W holds the cost of high prices, which settles at the rate kappa.
-        if survey.y.all.size and survey.model.kappa * calendar.horizon > 16:
-            late = np.repeat(late, 2) / 2
-        parts = [np.append(np.full(3 * count, 32.0), late)]
-    parts[0] = _halved(parts[0], first_halvings, 0)
+    parts = _relative_steps(survey, calendar, level)
+    if level >= -1:
+        parts[0] = _halve_first(parts[0], min(3 + level // 2, _MOST_HALVINGS))
     if survey.equations.closes or survey.x.steps.size:  # W starts from a step, not from a kink
-        parts[-1] = _halved(parts[-1], 0, int(np.clip(3 + level, 1, _MOST_HALVINGS)))
-    # Stretches of one length share their propagators, though the survey leaves them a little
-    # unequal.
+        parts[-1] = _halve_last(parts[-1], int(np.clip(3 + level, 1, _MOST_HALVINGS)))
+    # The survey leaves equal stretches a little unequal. Rounded, they can share their propagators.
     lengths = calendar.horizon * np.round(np.diff(calendar.edges) / calendar.horizon, 8)
     return [part * (length / part.sum()) for part, length in zip(parts, lengths, strict=True)]
 
 
-def _halved(steps: Array, first: int, last: int) -> Array:
-    """``steps``, with the first and the last one halved so many times, towards their outer ends."""
-    for _ in range(first):
-        steps = np.concatenate([[steps[0] / 2] * 2, steps[1:]])
-    for _ in range(last):
-        steps = np.concatenate([steps[:-1], [steps[-1] / 2] * 2])
+def _relative_steps(survey: Survey, calendar: Calendar, level: int) -> list[Array]:
+    """For each stretch its steps, in any unit. They shorten towards the stretch's late end."""
+    if calendar.breaks.size:
+        fewest = int(max(_FEWEST_STEPS + level, _FEWEST_STEPS * 1.4**level))
+        counts = _EVEN_STEPS * _TIME_RATIO**level * (np.diff(calendar.edges) / calendar.horizon)
+        # The 1e-6 keeps a break that is misplaced by a hair from adding a step.
+        parts = [_halve_last(np.ones(max(fewest, math.ceil(n - 1e-6))), 1) for n in counts]
+        return [*parts[:-1], _halve_last(parts[-1], 1)]
+    if level < -1:
+        return [np.array([32.0, 32, 16, 8, 4, 2, 1, 1])]
+    # Three quarters of the horizon are even. In the last one the steps halve three times.
+    count = round(2 * _TIME_RATIO**level)
+    late = np.repeat([16.0, 8, 4, 4], count) if count > 1 else np.array([8.0, 8, 8, 4, 2, 2])
+    # Without the closed form, W holds the cost of high prices, which settles at the rate kappa.
+    if survey.y.all.size and survey.model.kappa * calendar.horizon > 16:
+        late = np.repeat(late, 2) / 2
+    return [np.append(np.full(3 * count, 32.0), late)]
+
+
+def _halve_last(steps: Array, times: int) -> Array:
+    """``steps``, with the last one cut in two, and so on, so many ``times`` in all."""
+    for _ in range(times):
+        steps = np.append(steps[:-1], [steps[-1] / 2] * 2)
     return steps
+
+
+def _halve_first(steps: Array, times: int) -> Array:
+    return _halve_last(steps[::-1], times)[::-1]
 
 
 def _count(base: int, level: int) -> int:
@@ -298,4 +336,4 @@ def _count(base: int, level: int) -> int:
 
     It grows by one at least, or the difference of two levels would miss this axis.
     """
-    return max(round(base * 1.18**level), base + level) if level > 0 else base + level
+    return max(round(base * _NODE_RATIO**level), base + level) if level > 0 else base + level

@@ -37,10 +37,8 @@ class Reader:
         if smooth or self._layout.y.points.size > self._nodes.size:  # no interpolant crosses a step
             return hedges
         at_nodes = controls.best(lines.reshape(-1, controls.count)).reshape(lines.shape[:2])
-        cubic, quintic = (
-            np.einsum("ny,ny->n", at_nodes[self._i], self._local(count)[self._j])
-            for count in (4, 6)
-        )
+        cubic = np.einsum("ny,ny->n", at_nodes[self._i], self._local(4)[self._j])
+        quintic = np.einsum("ny,ny->n", at_nodes[self._i], self._local(6)[self._j])
         # At a kink, the quintic's error is up to 15 times its distance from the cubic.
         doubt = 20 * np.abs(quintic - cubic) + 1e-4
         return np.clip(hedges, quintic - doubt, quintic + doubt).clip(*controls.values[[0, -1]])

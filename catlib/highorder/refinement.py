@@ -3,6 +3,9 @@
 The two always differ by one level in every direction, so their difference sees every source of
 error. If it is far above the tolerance, each direction is refined alone, to measure which ones are
 to blame, and only those are raised. A result that missed its tolerance names that measured cause.
+
+The search stops when the tolerance is met, or when its *work* runs out. Work is the count of
+multiplications in ``layout.operations``. Which states are worth it is told in ``comparison``.
 """
 
 import math
@@ -24,12 +27,12 @@ from .comparison import (
     CIRCLES,
     ESSENTIAL,
     REACHED,
+    START,
     Gap,
     Sample,
     compare,
     probes,
     rough_elements,
-    worst,
 )
 from .layout import GAIN, Hints, Layout, Levels, make_layout, operations
 from .scheme import Unstable
@@ -46,6 +49,14 @@ _UNRESOLVED = 0.1
 _BENCHMARK_ORDER = 1.7
 #: A remedy has helped if it divided the miss by this much.
 _HELPS = 1.3
+#: Without a first pair there is no answer at all, so that may take so many times the limit.
+_FIRST_PAIR_EXCESS = 4
+#: Measuring the blame takes five solves. It is repeated only if so many could still be afforded.
+_SOLVES_TO_MEASURE = 15
+#: The blame is out of date if the miss is so many times what it can account for.
+_STALE_BLAME = 3
+#: Each direction may use this share of the tolerance, and rise so many levels before a new look.
+_SHARE_OF_DIRECTION, _MOST_RISE = 0.5, 4
 _DIRECTIONS = {
     "surplus": "the mesh in surplus",
     "price": "the mesh in the price",
@@ -76,7 +87,7 @@ def refine(
         with suppress(_Exhausted):
             search.run()
     best = search.best
-    gap = best and max(best.gaps, key=lambda gap: gap.misses[ESSENTIAL])
+    gap = max(best.gaps, key=lambda gap: gap.misses[ESSENTIAL]) if best else None
     if best and gap and gap.misses[ESSENTIAL] <= 1:
         return best
     why = _cause(surveys[0], search.measured, gap)
@@ -105,7 +116,11 @@ class _Exhausted(Exception):
 
 
 class _Search:
-    """The search for two levels that agree. ``best`` is the closest pair so far."""
+    """The search for two levels that agree. ``best`` is the closest pair so far.
+
+    Each round of :meth:`run` solves a pair and compares it. :meth:`_aim` then decides whether more
+    work is worth it, and :meth:`_remedy` how to spend it.
+    """
 
     def __init__(
         self,
@@ -117,29 +132,34 @@ class _Search:
         tick: Callable[[], Any],
     ) -> None:
         self._surveys, self._tol, self._solver = surveys, tol, solver
-        self._passes, self._tick = passes, tick
-        self._calendar = calendar
-        self._use([Hints()] * len(surveys))
+        self._calendar, self._passes, self._tick = calendar, passes, tick
+        self.best: Refined | None = None
+        #: The miss that each direction alone was last seen to cause; "unstable" is a cause too.
+        self.measured: dict[str, float] = {}
+
         # A smaller tolerance, and a game, are allowed more work, though less than in proportion.
         self._allowance = max(_BASE_TOL / tol, 1.0) ** 0.25 * math.sqrt(passes * len(surveys))
         self._spent = 0.0
         # Single events leave kinks all over the value, and its error falls only as the work rises.
         rough = any(s.equations.jumps.atoms is not None or not s.scales.spread for s in surveys)
         self._order = 1.0 if rough else _BENCHMARK_ORDER
-        #: The paper's equations are known to converge over the whole range, so all of it is
-        #: refined.
-        self._whole_range = not rough and all(
-            s.equations.shares_solves and not s.u.all.size for s in surveys
-        )
+        benchmark = all(s.equations.shares_solves and not s.u.all.size for s in surveys)
+        #: The paper's equations are known to converge everywhere, so their whole range is refined.
+        self._whole_range = benchmark and not rough
+
+        #: For each type, what earlier levels have shown; and the probes and layouts that follow.
+        self._hints = [Hints()] * len(surveys)
+        self._probes = [probes(survey, np.empty(0)) for survey in surveys]
+        self._layouts = cache(self._make_layouts)
         #: Whether a time step has been unstable. A finer mesh then needs shorter ones.
         self._stiff = False
-        self.best: Refined | None = None
-        #: The miss that each direction alone was last seen to cause.
-        self.measured: dict[str, float] = {}
+        #: The miss that each direction is expected to cause at the present levels.
         self._blame: dict[str, float] = {}
         #: The work and the gaps of each pair.
         self._history: list[tuple[float, list[Gap]]] = []
-        self._last_remedy, self._failed = "", set[str]()
+        #: The remedy that led to the last pair, and those that have been seen not to help.
+        self._last_remedy = ""
+        self._failed: set[str] = set()
 
     def run(self) -> None:
         """Return when no more is to be gained, or raise _Exhausted."""
@@ -156,66 +176,68 @@ class _Search:
     def _aim(self, gaps: list[Gap]) -> tuple[str, float] | None:
         """The widest circle that is worth more work, and the work that it may have."""
         assert self.best is not None
-        for circle in CIRCLES if worst(self.best.gaps, ESSENTIAL) > 1 else reversed(CIRCLES):
-            if worst(gaps, circle) <= 1:
+        # Until the essential is met it comes first. After that, the widest that can be afforded.
+        unmet = _worst(self.best.gaps, ESSENTIAL) > 1
+        for circle in CIRCLES if unmet else reversed(CIRCLES):
+            if _worst(gaps, circle) <= 1:
                 return None
-            needed = _work_needed(
-                [(work, worst(own, circle)) for work, own in self._history], self._order
-            )
+            misses = [(work, _worst(own, circle)) for work, own in self._history]
+            needed = _work_needed(misses, self._order)
             if circle == ESSENTIAL or self._whole_range:
-                return circle, self._left(
-                    _MOST_WORK if needed <= self._left(_MOST_WORK) else _FREE_WORK
-                )
+                within_reach = needed <= self._left(_MOST_WORK)
+                return circle, self._left(_MOST_WORK if within_reach else _FREE_WORK)
             if needed <= self._left(_MODEST_WORK):
                 return circle, self._left(_MODEST_WORK)
         return None
 
     def _remedy(self, fine: _Trial, coarse: _Trial, circle: str, allowed: float) -> _Trial:
         """The coarser level of the next pair, by the first remedy that applies."""
-        pair, gaps = self._history[-1]
-        miss = worst(gaps, circle)
+        pair_work, gaps = self._history[-1]
+        miss = _worst(gaps, circle)
         # Shorter steps and split elements are each repeated until they fail to help.
-        if self._last_remedy and miss > worst(self._history[-2][1], circle) / _HELPS:
+        if self._last_remedy and miss > _worst(self._history[-2][1], circle) / _HELPS:
             self._failed.add(self._last_remedy)
         self._last_remedy = ""
-        if (
-            miss > GAIN
-            and "steady" not in self._failed
-            and not all(map(self._is_stable, (fine, coarse)))
-        ):
+
+        # 1. Shorter time steps, if a large miss comes with errors that grow from step to step.
+        suspect = miss > GAIN and "steady" not in self._failed
+        if suspect and not (self._is_stable(fine) and self._is_stable(coarse)):
             self._last_remedy = "steady"
             return self._attempt(self._steadier(coarse.levels))
         self.measured.pop("unstable", None)
 
-        may_split = worst(gaps, REACHED) > 1 and "split" not in self._failed and 2 * pair <= allowed
-        if self._learn(fine, gaps, may_split):
+        # 2. The same levels again, with the elements split on which W is rough.
+        affordable = "split" not in self._failed and 2 * pair_work <= allowed
+        if self._learn(fine, gaps, split=affordable and _worst(gaps, REACHED) > 1):
             self._last_remedy = "split"
             return self._attempt(coarse.levels)
-        # One more level in all directions divides the miss by GAIN, if all goes well.
+
+        # 3. One more level in all directions, which divides the miss by GAIN if all goes well.
         hope = GAIN / 2 if self._whole_range else GAIN
         if miss <= hope and self._work(fine.levels.raised()) <= allowed:
             return fine
-        # Measuring takes five solves, so it is repeated only while that is a third of what is left.
-        if not self._blame or 15 * self._work(coarse.levels) < allowed:
+
+        # 4. Several more levels, in only those directions that are to blame.
+        if not self._blame or _SOLVES_TO_MEASURE * self._work(coarse.levels) < allowed:
             self._measure_blame(coarse, fine, circle)
         return self._attempt(self._next_levels(coarse.levels, miss, allowed))
 
-    def _use(self, hints: list[Hints]) -> None:
-        kinds, self._hints = list(zip(self._surveys, hints, strict=True)), hints
-        self._layouts = cache(
-            lambda levels: [make_layout(s, self._calendar, levels, h) for s, h in kinds]
-        )
-        self._probes = [probes(survey, own.splits) for survey, own in kinds]
+    def _make_layouts(self, levels: Levels) -> list[Layout]:
+        types = zip(self._surveys, self._hints, strict=True)
+        return [make_layout(survey, self._calendar, levels, hints) for survey, hints in types]
 
     def _learn(self, fine: _Trial, gaps: list[Gap], split: bool) -> bool:
         """Take hints from ``fine``. Return whether any element is to be split."""
-        hints, before = [], sum(own.splits.size for own in self._hints)
-        for sample, gap, own in zip(fine.samples, gaps, self._hints, strict=True):
-            size = max(abs(sample.values[-1, -1, 0]), gap.floor)
-            new = rough_elements(sample.level, size, self._tol) if split else np.empty(0)
-            hints.append(Hints(np.union1d(own.splits, new), sample.level.usual_policy()))
-        self._use(hints)
-        return sum(own.splits.size for own in hints) > before
+        any_new = False
+        for n, (sample, gap) in enumerate(zip(fine.samples, gaps, strict=True)):
+            size = max(abs(sample.values[START]), gap.floor)
+            rough = rough_elements(sample.level, size, self._tol) if split else np.empty(0)
+            splits = np.union1d(self._hints[n].splits, rough)
+            any_new |= splits.size > self._hints[n].splits.size
+            self._hints[n] = Hints(splits, sample.level.usual_policy())
+            self._probes[n] = probes(self._surveys[n], splits)
+        self._layouts.cache_clear()
+        return any_new
 
     def _first_levels(self) -> Levels:
         """The levels whose error on the benchmark is the tolerance, or up to 1.6 times that."""
@@ -227,8 +249,7 @@ class _Search:
 
     def _attempt(self, levels: Levels) -> _Trial:
         """Solve at these levels, or with shorter time steps if theirs blow up."""
-        # Without a first pair there is no answer at all, so that may take several times the limit.
-        while self._work(levels) <= self._left(_MOST_WORK * (1 if self.best or self._stiff else 4)):
+        while self._can_afford(levels):
             try:
                 with np.errstate(all="ignore"):
                     found, self._passes = self._solver(self._layouts(levels))
@@ -241,10 +262,14 @@ class _Search:
             return _Trial(levels, list(map(Sample, found, self._probes)))
         raise _Exhausted
 
+    def _can_afford(self, levels: Levels) -> bool:
+        excess = 1 if self.best or self._stiff else _FIRST_PAIR_EXCESS
+        return self._work(levels) <= self._left(excess * _MOST_WORK)
+
     def _keep_if_better(self, fine: _Trial, coarse: _Trial, gaps: list[Gap]) -> None:
         """A later pair is the finer, so it is kept unless the earlier one was clearly closer."""
-        miss = worst(gaps, ESSENTIAL)
-        before = worst(self.best.gaps, ESSENTIAL) if self.best else math.inf
+        miss = _worst(gaps, ESSENTIAL)
+        before = _worst(self.best.gaps, ESSENTIAL) if self.best else math.inf
         if miss <= 1 or 1 < before > miss / 2:
             finer, coarser = ([sample.level for sample in own.samples] for own in (fine, coarse))
             self.best = Refined(finer, coarser, gaps, "")
@@ -253,7 +278,7 @@ class _Search:
         """The miss that refining each direction alone reveals."""
         for name in Levels._fields:
             alone = self._attempt(self._finer(coarse.levels, name))
-            self.measured[name] = worst(self._gaps(alone, coarse, fine), circle)
+            self.measured[name] = _worst(self._gaps(alone, coarse, fine), circle)
         self._blame = {name: self.measured[name] for name in Levels._fields}
 
     def _next_levels(self, start: Levels, miss: float, allowed: float) -> Levels:
@@ -262,14 +287,14 @@ class _Search:
         The blame is updated to the misses that the new levels are expected to leave.
         """
         blame = self._blame
-        if miss > 3 * max(blame.values()):  # it is out of date, and any direction may be at fault
+        if miss > _STALE_BLAME * max(blame.values()):  # then any direction may be at fault
             blame.update(dict.fromkeys(blame, miss / 2))
         levels = start
-        # Each direction may use half of the tolerance, and rise by four levels before a new look.
-        while blame[name := max(blame, key=blame.__getitem__)] > 0.5 or levels == start:
+        while max(blame.values()) > _SHARE_OF_DIRECTION or levels == start:
+            name = max(blame, key=blame.__getitem__)
             higher = self._finer(levels, name)
-            pair = self._work(higher) + self._work(higher.raised())
-            if pair > allowed or max(np.subtract(higher, start)) > 4:
+            pair_work = self._work(higher) + self._work(higher.raised())
+            if pair_work > allowed or max(np.subtract(higher, start)) > _MOST_RISE:
                 break
             # Errors that are this large rarely fall at the full order.
             levels, blame[name] = higher, blame[name] / math.sqrt(2 * GAIN)
@@ -282,16 +307,19 @@ class _Search:
         return levels.raised(name, "time") if also_time else levels.raised(name)
 
     def _steadier(self, levels: Levels) -> Levels:
+        """These levels with shorter time steps, after an instability."""
         self._stiff, self.measured["unstable"] = True, 1.0
         return levels._replace(time=levels.time + 2)
 
     def _is_stable(self, trial: _Trial) -> bool:
+        """Try ``trial`` for errors that grow slowly, at the cost of one more backward pass."""
         self._spent += self._work(trial.levels) / self._passes
         return all(s.level.scheme.is_stable(s.level.solved) for s in trial.samples)
 
-    def _gaps(self, fine: _Trial, coarse: _Trial, reach: _Trial) -> list[Gap]:
-        types = zip(fine.samples, coarse.samples, reach.samples, strict=True)
-        return [compare(ours, theirs, self._tol, best.level) for ours, theirs, best in types]
+    def _gaps(self, fine: _Trial, coarse: _Trial, best: _Trial) -> list[Gap]:
+        """Each type's gap between two trials. The law of ``best`` says which states matter."""
+        types = zip(fine.samples, coarse.samples, best.samples, strict=True)
+        return [compare(ours, theirs, self._tol, judge.level) for ours, theirs, judge in types]
 
     def _work(self, levels: Levels) -> float:
         types = zip(self._surveys, self._layouts(levels), strict=True)
@@ -299,6 +327,11 @@ class _Search:
 
     def _left(self, limit: float) -> float:
         return self._allowance * limit - self._spent
+
+
+def _worst(gaps: Sequence[Gap], circle: str) -> float:
+    """The largest miss of any type of insurer in this circle."""
+    return max(gap.misses[circle] for gap in gaps)
 
 
 def _work_needed(history: list[tuple[float, float]], order: float) -> float:
@@ -316,10 +349,9 @@ def _cause(survey: Survey, measured: dict[str, float], gap: Gap | None) -> str:
     """What was measured about a miss: its place, and the direction in which it is largest."""
     words, scales = [], survey.scales
     if gap is not None:
-        place = "x = {:.3g}, y = {:.2g}, t = {:.3g}".format(*gap.state)
-        words.append(
-            f"The miss matters most at {place}; at the start the value's is {gap.start:.0e}."
-        )
+        x, y, t = gap.state
+        words.append(f"The miss matters most at x = {x:.3g}, y = {y:.2g}, t = {t:.3g};")
+        words.append(f"at the start the value's is {gap.start:.0e}.")
     if "unstable" in measured:
         words.append("The shortest time step that the limit on work allows is unstable.")
     elif measured:

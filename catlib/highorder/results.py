@@ -49,9 +49,9 @@ class Pair(NamedTuple):
 class Solution:
     """The value and the optimal hedge of the unbounded model.
 
-    The tolerance is held at the start and in any range that was named, and with a modest effort at
-    the other states that the insurer reaches. Reading a state that misses it, before the last tenth
-    of the horizon, gives a warning.
+    The tolerance is held at the start and in any range that was named, and also, if that takes
+    little work, at the other states that the insurer reaches. Reading a state that misses it,
+    before the last tenth of the horizon, gives a warning.
 
     Attributes
     ----------
@@ -79,9 +79,8 @@ class Solution:
 
     def __repr__(self) -> str:
         x, y = self.model.x0, self.model.y0
-        value, hedge = (
-            read(*self._states(x, y, 0.0)) for read in (self._level.value, self._level.hedge)
-        )
+        start = self._states(x, y, 0.0)
+        value, hedge = self._level.value(*start), self._level.hedge(*start)
         return (
             f"{type(self).__name__} of {self.model}: V = {value:.5g} and hedge = "
             f"{hedge:.4f} at x = {x:g}, y = {y:g}; relative error {self.error:.0e}"
@@ -103,13 +102,9 @@ class Solution:
         fine, coarse = (Sample(level, self._states(x, y, t)) for level in self._pair)
         if self._accuracy.watched:
             tol, size = self._accuracy.tol, max(self._accuracy.floor, abs(self._level.mean_value()))
-            errors = hedge_errors(fine, coarse, size, tol)
-            self._warn_if_above(
-                LOOSER * tol,
-                np.where(errors > tol, np.abs(fine.hedges - coarse.hedges), 0.0),
-                "hedge",
-                fine.states,
-            )
+            doubtful = hedge_errors(fine, coarse, size, tol) > tol
+            errors = np.where(doubtful, np.abs(fine.hedges - coarse.hedges), 0.0)
+            self._warn_if_above(LOOSER * tol, errors, "hedge", fine.states)
         return scalar_or_array(fine.hedges)
 
     def mean(self, name: str, t: ArrayLike) -> Any:
@@ -144,9 +139,11 @@ class Solution:
             for shift in set(shifts)
         }
         per_arrival = level.mean(np.array([accruing[shift] for shift in shifts]))
-        return self._read(
-            lambda t: per_arrival(t) * equations.arrival_factor(self._calendar.inside(t)), t
-        )
+
+        def in_season(t: Array) -> Array:
+            return per_arrival(t) * equations.arrival_factor(self._calendar.inside(t))
+
+        return self._read(in_season, t)
 
     def expenditure(self, t: ArrayLike) -> Any:
         """The mean rate of spending on the hedge at time t."""
@@ -158,6 +155,8 @@ class Solution:
         It shows three prices, and by default the surpluses around the start. It needs matplotlib.
         """
         return plot(self._unwatched(), t, x_range)
+
+    # The rest is private to the library, whose other modules also read ``_survey`` and ``_level``.
 
     def _unwatched(self) -> "Solution":
         """The same solution without warnings, for a table or a picture that needs few digits."""
@@ -230,14 +229,11 @@ class Equilibrium(Solution):
     def exploitability(self) -> float:
         """What one insurer would save by deviating, averaged over the initial law."""
         level, dates = self._level, exchange_dates(self._calendar)
-        crowd = Curves(
-            self._calendar, dates, {name: self.mean(name, dates) for name in level.means}
-        )
+        means = {name: self.mean(name, dates) for name in level.means}
+        crowd = Curves(self._calendar, dates, means)
         with serial_blas():
-            following, best = (
-                level.scheme.backward(crowd, level.solved),
-                level.scheme.backward(crowd),
-            )
+            following = level.scheme.backward(crowd, level.solved)
+            best = level.scheme.backward(crowd)
         return abs(float((level.initial * (following.values[0] - best.values[0])).sum()))
 
     def _coarser(self) -> "Equilibrium":

@@ -5,6 +5,9 @@
 W is the value, less the closed-form surge value where that is split off. The stiff linear part is
 integrated exactly, and the rest by the exponential Runge-Kutta method of Cox and Matthews: with no
 linear part, it would be the classical method of order four. Arrays are indexed [y, x].
+
+The adjoint carries the law of the insurers forward. It is the exact transpose of the backward
+steps, so a mean over that law has the same order of accuracy as the value.
 """
 
 import dataclasses
@@ -81,11 +84,13 @@ class Scheme:
         ``kick`` is added to W after every step.
         """
         hamiltonian, controls, count = self.hamiltonian, self.controls, self.lengths.size
-        (means, terms_at), (ny, nx, _) = self._against(crowd), hamiltonian.shape
+        means, terms_at = self._against(crowd)
+        ny, nx, _ = hamiltonian.shape
         values = np.empty((count + 1, *self.shape))
         values[-1] = hamiltonian.terminal(means[-1])
         positions = np.empty((count, 4, ny * nx)) if policy is None else policy.positions
-        changing, largest_source = crowd is not None or hamiltonian.varying, 0.0
+        changing = crowd is not None or hamiltonian.varying
+        largest_source = 0.0
 
         @lru_cache(1)
         def source_at(date: int) -> Array:
@@ -213,6 +218,9 @@ class Scheme:
         means: list[Means | None] = [None] * self._dates.size
         if crowd is not None:
             means[:] = crowd.at(self._dates)
-        return means, lru_cache(1)(
-            lambda k: self.hamiltonian.terms(float(self._dates[k]), means[k])
-        )
+
+        @lru_cache(1)
+        def terms_at(date: int) -> Terms:
+            return self.hamiltonian.terms(float(self._dates[date]), means[date])
+
+        return means, terms_at

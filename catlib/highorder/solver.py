@@ -34,6 +34,8 @@ _LEAST_ERROR = 10 * HAIR
 _WIDENING = 30.0
 #: The means of a game must settle to this share of the tolerance, to leave the rest to the levels.
 _LOOP_SHARE = 1 / 3
+#: A round of the loop is a backward and a forward pass, and a level needs two rounds or more.
+_FEWEST_PASSES = 4
 #: A mean below this is measured against it.
 _SMALL_MEAN = 1e-6
 #: A scheme is built for this much more log P than one guess needs, so that the next one fits too.
@@ -67,8 +69,7 @@ def equilibrium(
 
     def refined(surveys: Sequence[Survey]) -> Refined:
         game = _Game(surveys, shares, tol, loop, residuals)
-        # A pass of the loop is a backward and a forward sweep, and a level needs two or more.
-        return refine(surveys, game.calendar, tol, game.solve_on, passes=4)
+        return refine(surveys, game.calendar, tol, game.solve_on, _FEWEST_PASSES)
 
     pairs, accuracies = _verified(surveys, tol, refined)
     return [Equilibrium(pairs, shares, n, own, residuals) for n, own in enumerate(accuracies)]
@@ -85,17 +86,17 @@ def _verified(
     surveys: Sequence[Survey], tol: float, refined: Callable[[Sequence[Survey]], Refined]
 ) -> tuple[list[Pair], list[Accuracy]]:
     """Refine, and audit. What the audit finds goes to a new survey, or else into the error."""
+    # For each type whose domain has just been widened, the value that the narrower one gave.
     narrower: list[float | None] = [None] * len(surveys)
     for _ in range(_MOST_SURVEYS):
         result = refined(surveys)
         findings = list(map(_audit, result.fine, result.gaps, narrower))
-        revised = [_revised(*kind, tol) for kind in zip(surveys, findings, strict=True)]
+        revised = [_revised(old, found, tol) for old, found in zip(surveys, findings, strict=True)]
         if revised == list(surveys):
             break
-        kinds = zip(result.fine, revised, strict=True)
-        narrower = [
-            old.mean_value() if new.x_range != old.survey.x_range else None for old, new in kinds
-        ]
+        for n, level in enumerate(result.fine):
+            widened = revised[n].x_range != surveys[n].x_range
+            narrower[n] = level.mean_value() if widened else None
         surveys = revised
 
     shortcoming = result.shortcoming
@@ -110,6 +111,7 @@ def _verified(
     accuracies = []
     for gap, found in zip(result.gaps, findings, strict=True):
         error = max(gap.value, found.total, _LEAST_ERROR) if found else gap.value
+        # If no warning is due now, a state that misses the tolerance gives one when it is read.
         watched = gap.misses[RANGE] > 1 and not shortcoming
         accuracies.append(Accuracy(error, gap.hedge, shortcoming, tol, watched, gap.floor))
     return list(map(Pair, result.fine, result.coarse)), accuracies
@@ -117,9 +119,7 @@ def _verified(
 
 def _audit(level: Approximation, gap: Gap, narrower: float | None) -> Findings | None:
     """The audit of ``level``. ``narrower`` is the value that a shorter domain gave, if one did."""
-    if (
-        level.survey.equations.standard
-    ):  # the survey knows the paper's equations, and does not guess
+    if level.survey.equations.standard:  # the survey knows these equations, and does not guess
         return None
     value = level.mean_value()
     size = max(abs(value), gap.floor)
@@ -165,7 +165,7 @@ class _Game:
         self._means: Flow = loop.first_guess(own, self._dates)
 
     def solve_on(self, layouts: list[Layout]) -> tuple[Sequence[Approximation], int]:
-        """The equilibrium on these layouts, and the work that the next one should take."""
+        """The equilibrium on these layouts, and the passes that the next one should take."""
         schemes: dict[int, Scheme] = {}
 
         def respond(guess: Flow) -> Response:
@@ -175,17 +175,16 @@ class _Game:
                 levels.append(Approximation(schemes[n], schemes[n].backward(crowd)))
             flows = ({name: f(self._dates) for name, f in own.means.items()} for own in levels)
             image = pooled(self._shares, flows)
-            changes = (
-                np.abs(means - guess[name]).max() / max(np.abs(means).max(), _SMALL_MEAN)
-                for name, means in image.items()
-            )
-            residual = float(max(changes, default=0.0))
+            residual = 0.0
+            for name, means in image.items():
+                size = max(np.abs(means).max(), _SMALL_MEAN)
+                residual = max(float(np.abs(means - guess[name]).max() / size), residual)
             return Response(image, residual, levels, [level.aggregates for level in levels])
 
         response, residuals = self._loop.run(respond, self._means, self._tol)
         self._means = response.image
         self._residuals += residuals
-        return response.solutions, 2 * max(len(residuals), 2)
+        return response.solutions, max(2 * len(residuals), _FEWEST_PASSES)
 
     def _standing_still(self, survey: Survey) -> Flow:
         """The aggregates of insurers who stay where they start, with a middling hedge."""
