@@ -9,15 +9,14 @@ import numpy as np
 from . import api
 from ._support.errors import warn_caller, whole
 from ._support.quadrature import normal_rule
-from .highorder.results import mean_value
+from .highorder.results import finest, mean_value
 from .model import Model
 from .model.survey import Survey
 from .monotone.grid import stretched
 from .montecarlo.simulation import simulate
 
 _TOL = 1e-3  # of the default solver, and of the loop on a grid: far below the other margins
-#: The least margin of the grid, and the simulation's allowance for its step, as shares of the
-#: value.
+#: As shares of the value: the least margin of the grid, and the allowance for a simulation's step.
 _LEAST_MARGIN, _STEP_BIAS = 0.01, 0.005
 _STANDARD_ERRORS = 4
 #: If a scheme is at its first order, halving its steps divides its change by about two.
@@ -108,31 +107,26 @@ def cross_check(
     error = best.error if best.shortcoming else min(best.error, _TOL)
     default = Answer(value, error * abs(value), best.hedge(model.x0, model.y0))
     years = max(model.horizon / 5, 1.0)  # the sizes below suit five years
-    result = CrossCheck(
-        default,
-        _on_grids(best._survey, default, years, effort),
-        _simulated(best, default, years, effort, seed),
-    )
+    monotone = _on_grids(finest(best).survey, default, years, effort)
+    result = CrossCheck(default, monotone, _simulated(best, default, years, effort, seed))
+    _print_table(result)
 
+    advice = f"try effort={2 * effort}"
+    if "disagrees" in result.verdicts.values():
+        warn_caller(f"the engines disagree on {model} by more than their margins; {advice}")
+    elif not result.agree:
+        warn_caller(f"neither other engine can tell whether {model} is solved; {advice}")
+    return result
+
+
+def _print_table(result: CrossCheck) -> None:
     print(f"{'engine':<17}{'value':>10}{'margin':>9}{'hedge':>7}")
-    rows = {
-        "default solver": default,
-        "monotone scheme": result.monotone,
-        "simulation": result.simulation,
-    }
-    for (name, answer), verdict in zip(rows.items(), ["", *result.verdicts.values()], strict=True):
+    names = "default solver", "monotone scheme", "simulation"
+    answers = result.default, result.monotone, result.simulation
+    for name, answer, verdict in zip(names, answers, ["", *result.verdicts.values()], strict=True):
         hedge = "" if answer.hedge is None else f"{answer.hedge:.2f}"
         verdict += f": {answer.doubt}" if verdict == "cannot tell" else ""
         print(f"{name:<17}{answer.value:#10.4g}{answer.margin:9.0e}{hedge:>7}  {verdict}".rstrip())
-    if "disagrees" in result.verdicts.values():
-        warn_caller(
-            f"the engines disagree on {model} by more than their margins; try effort={2 * effort}"
-        )
-    elif not result.agree:
-        warn_caller(
-            f"neither other engine can tell whether {model} is solved; try effort={2 * effort}"
-        )
-    return result
 
 
 def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Answer:
@@ -152,15 +146,13 @@ def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Ans
     answer = Answer(fine + change, margin, solution.hedge(model.x0, model.y0))
     if abs(answer.value - default.value) <= margin + default.margin:
         return answer
-    doubt = _unseen(survey)
-    if (
-        not doubt
-        and not _FIRST_ORDER[0] * change**2
-        < (coarse - solved(0.5)[0]) * change
-        < _FIRST_ORDER[1] * change**2
-    ):
-        doubt = "its grids do not yet converge at first order"
-    return dataclasses.replace(answer, doubt=doubt)
+    if doubt := _unseen(survey):
+        return dataclasses.replace(answer, doubt=doubt)
+    earlier_change = coarse - solved(0.5)[0]
+    least, most = _FIRST_ORDER  # for the ratio of the two changes, here multiplied out
+    if least * change**2 < earlier_change * change < most * change**2:
+        return answer
+    return dataclasses.replace(answer, doubt="its grids do not yet converge at first order")
 
 
 def _unseen(survey: Survey) -> str:

@@ -11,13 +11,20 @@ from scipy.optimize import minimize_scalar
 
 from ._support.arrays import TINY, Array, expand
 from ._support.errors import real, tolerance
-from ._support.quadrature import Rule
 from .api import TOL, equilibrium
-from .highorder.results import Equilibrium, Solution, expected, mean_value, numerical_error
+from .common.policy import unwatched
+from .highorder.results import (
+    Equilibrium,
+    Solution,
+    expected,
+    finest,
+    mean_value,
+    numerical_error,
+    time_rule,
+)
 from .highorder.solver import announce, restart, solve
 from .model import Model, ou
 from .model.breaks import HAIR
-from .model.calendar import Calendar
 from .model.equations import COUPLING, Equations
 from .model.survey import Survey
 from .montecarlo.market import finite_market
@@ -53,13 +60,13 @@ def initial_hedge(solution: Solution) -> float:
 
 def discounted_expenditure(solution: Solution) -> float:
     """The expected discounted spending on the hedge, up to the horizon."""
-    t, w = _time_rule(solution._calendar)
+    t, w = time_rule(solution)
     return float(w @ (np.exp(-solution.model.delta * t) * solution.expenditure(t)))
 
 
 def cumulative_exposure(solution: Solution, p: float = 2) -> float:
     """The integral of A_p over time: the expected sum of the p-th powers of retained losses."""
-    t, w = _time_rule(solution._calendar)
+    t, w = time_rule(solution)
     return float(w @ solution.exposure(t, p))
 
 
@@ -69,7 +76,7 @@ def unhedged_exposure(model: Model, p: float = 2) -> float:
     equations = survey.equations
     if not equations.scaled_loss or equations.prices_may_jump or equations.closes:
         return cumulative_exposure(announce(solve(survey, TOL, fixed=0.0)), p)
-    t, w = _time_rule(survey.calendar)
+    t, w = survey.calendar.graded_rule()
     exponent = p * ou.mean(model, model.y0, t) + (p * ou.sd(model, t, model.y0_sd)) ** 2 / 2
     price_moment = w @ (equations.arrival_factor(t) * np.exp(exponent))
     return float(model.jumps.moment(p) * model.retention(0.0) ** p * price_moment)
@@ -117,13 +124,15 @@ def social_cost(model: Model, outcome: Equilibrium) -> float:
     """
     _require_paper_coupling(model, "social_cost")
     solved, end = outcome.model, model.horizon
-    t, w = _time_rule(outcome._calendar)
-    t, w = np.append(t, end), np.append(w, 1.0) * np.exp(-model.delta * np.append(t, end))
+    # The horizon is one more date, with the weight 1, for the terminal coupling.
+    t, w = time_rule(outcome)
+    t = np.append(t, end)
+    w = np.append(w, 1.0) * np.exp(-model.delta * t)
+    # Averaged over the industry, a coupling is its weight times the square of its mean.
     cost = mean_value(outcome)
     for name, mean in ("gamma_s", outcome.mean("weak", t)), ("gamma_d", outcome.mean("surge", t)):
-        running, final = (
-            getattr(model, n) - getattr(solved, n) for n in (name, f"terminal_{name}")
-        )
+        running = getattr(model, name) - getattr(solved, name)
+        final = getattr(model, f"terminal_{name}") - getattr(solved, f"terminal_{name}")
         cost += running * (w[:-1] @ mean[:-1] ** 2) + final * w[-1] * mean[-1] ** 2
     return float(cost)
 
@@ -143,10 +152,10 @@ def first_order_condition(solution: Solution, x: float, y: float) -> tuple[float
     solver's; landings left of ``x_range`` continue the value as a power.
     """
     model, u, edge = solution.model, solution.hedge(x, y), solution.x_range[0]
-    equations, value = solution._survey.equations, solution._unwatched().value
+    level, value = finest(solution), unwatched(solution).value
+    equations, means = level.survey.equations, level.crowd_at(0.0)
     step = 1e-4  # of the differences: far above rounding, and far below any element
     hedges = np.clip([u - step, u + step], 0.0, model.u_max)
-    means = solution._level.crowd_at(0.0)
     price, factor = y + equations.log_scarcity(means), float(equations.arrival_factor(0.0))
 
     def slope(points: Array, y: Any) -> Array:
@@ -168,12 +177,5 @@ def first_order_condition(solution: Solution, x: float, y: float) -> tuple[float
     z, rates = equations.jumps.rule(0.001 if equations.closes else 0.05, equations.order)
     after = slope(x - equations.loss(price, z, u), y + equations.price_jump(z))
     saved = -marginal(equations.loss(price, z[:, None], hedges))
-    income = marginal(equations.net_income(price, hedges, factor, solution._survey.mean_factor))
+    income = marginal(equations.net_income(price, hedges, factor, level.survey.mean_factor))
     return float(cost), float(factor * rates @ (saved * (here - after)) - income * here)
-
-
-def _time_rule(calendar: Calendar) -> Rule:
-    """Gauss panels on the horizon that halve towards both ends, and end at each break."""
-    near = 0.5 ** np.arange(10, 3, -1)
-    shares = np.concatenate([[0], near, np.arange(1, 8) / 8, 1 - near[::-1], [1]])
-    return calendar.rule(calendar.horizon * shares)

@@ -19,7 +19,7 @@ from .api import TOL
 from .common.meanfield import Loop
 from .experiments import cumulative_exposure, discounted_expenditure, initial_hedge, initial_value
 from .highorder import solver
-from .highorder.results import numerical_error
+from .highorder.results import Solution, finest, numerical_error
 from .model import Model, ou
 from .model.equations import Equations
 from .model.subclassing import check_field_names
@@ -96,26 +96,29 @@ def sweep(
     with progress("sweep", len(cases), "case") as bar:
         bar.update(len(rows))
         work = partial(_solve_group, coupled=equilibrium, tol=tol)
-        for group, done in pool.run(
-            work, partial(_fingerprint, coupled=equilibrium), groups, executor, count
-        ):
+        fingerprint = partial(_fingerprint, coupled=equilibrium)
+        for group, done in pool.run(work, fingerprint, groups, executor, count):
             rows |= dict.fromkeys(group, _failure(done)) if isinstance(done, Exception) else done
             bar.update(len(group))
 
     results = ["value", "hedge", "error", "hedge_error"]
     results += [name + end for name in _STATISTICS for end in ("", "_error")]
-    results += ["weak_moment", "iterations", "exploitability"] if equilibrium else []
-    results += (
-        ["ruin_probability"] if model.ruin_level is not None or "ruin_level" in values else []
-    )
+    if equilibrium:
+        results += ["weak_moment", "iterations", "exploitability"]
+    if model.ruin_level is not None or "ruin_level" in values:
+        results.append("ruin_probability")
+    _warn_of_statuses(cases, rows)
     records = [case | rows[n] for n, case in enumerate(cases)]
+    return pd.DataFrame(records, columns=[*values, *results, "status", "message"])
+
+
+def _warn_of_statuses(cases: list[Row], rows: dict[int, Row]) -> None:
+    """One warning for all the cases that failed, and one for all that are inaccurate."""
     for status, kind in ("failed", UserWarning), ("inaccurate", AccuracyWarning):
         if found := [n for n in range(len(cases)) if rows[n]["status"] == status]:
             first = f"the first is {cases[found[0]]}: {rows[found[0]]['message']}"
-            warn_caller(
-                f"{len(found)} of {len(cases)} cases have the status '{status}'; {first}", kind
-            )
-    return pd.DataFrame(records, columns=[*values, *results, "status", "message"])
+            count = f"{len(found)} of {len(cases)} cases"
+            warn_caller(f"{count} have the status '{status}'; {first}", kind)
 
 
 def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
@@ -138,6 +141,7 @@ def _grouped(model: Model, cases: list[Row], coupled: bool) -> tuple[list[Group]
     """The cases in groups that share a solve, and the rows of those that are no valid model."""
     groups: dict[Any, Group] = {}
     failures: dict[int, Row] = {}
+    harmless = solver.harmless_fields(coupled)
     for n, case in enumerate(cases):
         try:
             changed = model.replace(**case)
@@ -145,44 +149,37 @@ def _grouped(model: Model, cases: list[Row], coupled: bool) -> tuple[list[Group]
         except Exception as error:  # a user's method may raise anything
             failures[n] = _failure(error)
             continue
-        moving = tuple(
-            id(case[name]) for name in case if name not in solver.harmless_fields(coupled)
-        )
+        # A value may be unhashable, but the cases that share it hold the very same object.
+        moving = tuple(id(value) for name, value in case.items() if name not in harmless)
         groups.setdefault(moving if shares else n, {})[n] = changed
     return list(groups.values()), failures
 
 
 def _fingerprint(group: Group, coupled: bool) -> Array:
     """Some values of the methods. A worker imports a module afresh, and may have other globals."""
-    equations = Equations(model := next(iter(group.values())), coupled)
-    if equations.standard and equations.named_family:
+    model = next(iter(group.values()))
+    equations = Equations(model, coupled)
+    if equations.standard and equations.named_family:  # no code of the user's is involved
         return np.zeros(1)
-    shares = np.random.default_rng(0).random((4, 1000))
-    x = model.x0 + equations.unit * np.sinh(6 * shares[0] - 3)
-    y, u, z = (
-        model.y0 + shares[1] - 0.5,
-        model.u_max * shares[2],
-        equations.unit * 10 ** (4 * shares[3] - 3),
-    )
+    x, y, u, z = _scattered_states(equations)
     dates, means = np.linspace(0.0, model.horizon, 101), equations.typical_means
-    found = [equations.running(t, x[:50], y[:50], u[:50], means) for t in dates]
-    found += [
-        equations.running(0.0, x, y, u, means),
-        equations.terminal(x, y, means),
-        equations.cost_at_ruin(x, y) if equations.closes else x,
-    ]
+    # A cost takes one date at a time, and an income may be an integral. Those get fewer states.
+    found: list[Any] = [equations.running(t, x[:50], y[:50], u[:50], means) for t in dates]
+    found += [equations.running(0.0, x, y, u, means), equations.terminal(x, y, means)]
+    found += [equations.cost_at_ruin(x, y) if equations.closes else x]
     found += [equations.drift(x, y, u), equations.volatility(x, y, u), equations.loss(y, z, u)]
-    found += [
-        equations.net_income(y[:9], u[:9]),
-        equations.price_jump(z),
-        equations.arrival_factor(dates),
-    ]
-    numbers = (
-        equations.jumps.moment(1, z.min()),
-        equations.log_scarcity(means),
-        *(means or {}).values(),
-    )
-    return np.array([*map(np.sum, found), *numbers])
+    found += [equations.net_income(y[:9], u[:9]), equations.price_jump(z)]
+    found += [equations.arrival_factor(dates), equations.jumps.moment(1, z.min())]
+    found += [equations.log_scarcity(means), *(means or {}).values()]
+    return np.array([np.sum(values) for values in found])
+
+
+def _scattered_states(equations: Equations) -> tuple[Array, Array, Array, Array]:
+    """The same x, y, u and z in every process: to ten units from the start, and any usual mark."""
+    model, unit = equations.model, equations.unit
+    in_x, in_y, in_u, in_z = np.random.default_rng(0).random((4, 1000))
+    x, y = model.x0 + unit * np.sinh(6 * in_x - 3), model.y0 + in_y - 0.5
+    return x, y, model.u_max * in_u, unit * 10 ** (4 * in_z - 3)
 
 
 def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
@@ -191,11 +188,10 @@ def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
         model = min(group.values(), key=lambda m: float(ou.surge_value(m, m.y0, coupled=coupled)))
         survey = Survey(model, coupled)
         with hidden():
-            solved: Any = (
-                solver.equilibrium([survey], [1.0], tol, Loop())[0]
-                if coupled
-                else solver.solve(survey, tol)
-            )
+            if coupled:
+                solved: Solution = solver.equilibrium([survey], [1.0], tol, Loop())[0]
+            else:
+                solved = solver.solve(survey, tol)
         return {
             n: _row(solved if case is model else solver.restart(solved, case), coupled)
             for n, case in group.items()
@@ -205,7 +201,7 @@ def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
 
 
 def _row(solved: Any, coupled: bool) -> Row:
-    model, equations = solved.model, solved._survey.equations
+    model, equations = solved.model, finest(solved).survey.equations
     row = {
         "value": initial_value(solved),
         "hedge": initial_hedge(solved),

@@ -41,11 +41,8 @@ def real(
         allowed += f" of at least {at_least:g}"
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
-        if (
-            math.isfinite(number)
-            and (above is None or number > above)
-            and (at_least is None or number >= at_least)
-        ):
+        in_range = (above is None or number > above) and (at_least is None or number >= at_least)
+        if math.isfinite(number) and in_range:
             return number
     raise ValueError(f"{name} must be {allowed}, not {value!r}")
 

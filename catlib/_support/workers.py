@@ -61,9 +61,8 @@ def run(
             future.cancel()
     if unsent:
         message = f"{len(unsent)} of {len(tasks)} solves run in this process, one after another"
-        warn_caller(
-            f"{message}: {unsent[0][1]}. Pass workers=1 to do so without a warning", UserWarning
-        )
+        advice = "Pass workers=1 to do so without a warning"
+        warn_caller(f"{message}: {unsent[0][1]}. {advice}", UserWarning)
     yield from ((task, work(task)) for task, _ in unsent)
 
 

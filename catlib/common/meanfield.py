@@ -54,7 +54,11 @@ class Loop:
         remedy: str = "lower damping",
         accept_stall: Callable[[Response, list[float]], bool] = lambda *_: False,
     ) -> tuple[Response, list[float]]:
-        """The first response with a residual within ``tol``, and the residuals up to it."""
+        """The first response with a residual within ``tol``, and the residuals up to it.
+
+        If the residual has stopped falling, ``accept_stall`` may end the loop there. ``name`` and
+        ``remedy`` are for the error that is raised when the iterations run out.
+        """
         mixer = Anderson(damping=self.damping) if self.accelerated else Anderson(0, self.damping)
         residuals: list[float] = []
         for _ in range(self.max_iterations):
@@ -64,13 +68,11 @@ class Loop:
             stalled = self.accelerated and min(recent) > min(earlier, default=np.inf) / 2
             if response.residual <= tol or (stalled and accept_stall(response, residuals)):
                 return response, residuals
-            ours, theirs = (
-                np.array([own[key] for key in guess]) for own in (guess, response.image)
-            )
-            rows = zip(
-                guess, mixer.next(ours.ravel(), theirs.ravel()).reshape(ours.shape), strict=True
-            )
-            guess = {key: _possible(means, key, response) for key, means in rows}
+            # The mixer sees all the means, at all dates, as one vector.
+            before = np.array(list(guess.values()))
+            after = np.array([response.image[key] for key in guess])
+            mixed = mixer.next(before.ravel(), after.ravel()).reshape(before.shape)
+            guess = {key: _possible(mixed[n], key, response) for n, key in enumerate(guess)}
             del response  # a grid's solutions are large
         raise ConvergenceError(
             f"{name} has residual {residuals[-1]:.1e} after {len(residuals)} iterations, and needs "

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.arrays import Array, Interval
+from .._support.errors import warn_caller
 from ..model import Model
+from ..model.survey import Survey
 
 
 @runtime_checkable
@@ -30,7 +32,7 @@ class Solution(Protocol):
 
 
 #: The share of their time that firms may spend outside a solution's range without a warning.
-MOST_OUTSIDE = 0.01
+_MOST_OUTSIDE = 0.01
 
 Feedback = Callable[[Array, Array, float], Array]
 Policy = Solution | float | Callable[..., Any]
@@ -39,6 +41,22 @@ Policy = Solution | float | Callable[..., Any]
 def is_equilibrium(result: object) -> bool:
     """Whether ``result`` is a mean field equilibrium, of either solver."""
     return isinstance(result, Solution) and hasattr(result, "residuals")
+
+
+def survey_of(result: object) -> Survey | None:
+    """The survey behind a result of either solver; None for any other policy."""
+    return getattr(result, "_survey", None)
+
+
+def unwatched(solution: Solution) -> Solution:
+    """``solution``, without its warnings about states that miss the tolerance, if it has those."""
+    return getattr(solution, "_unwatched", lambda: solution)()
+
+
+def warn_if_outside(share: float, message: str) -> None:
+    """Warn if this ``share`` of the firms' time is spent outside the range of their policy."""
+    if share > _MOST_OUTSIDE:
+        warn_caller(f"{message} outside the range of the policy; solve it on a wider one")
 
 
 def as_feedback(model: Model, policy: Policy) -> Feedback:
@@ -55,7 +73,7 @@ def as_feedback(model: Model, policy: Policy) -> Feedback:
                 f"but horizon is {model.horizon:g}"
             )
         # A table of hedges includes states that hardly matter, and their errors need no warning.
-        quiet = getattr(policy, "_unwatched", lambda: policy)()
+        quiet = unwatched(policy)
 
         def rule(x: Array, y: Array, t: float) -> Any:
             return quiet.hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)

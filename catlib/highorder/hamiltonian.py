@@ -123,9 +123,9 @@ class Hamiltonian:
         # 5. What is left goes into the table.
         self._full = self._mix_remainders(drift, variance)
         self._features = Features(operators, self._used_features(), offsets, self._price.shifts)
-        dated = equations.timed or equations.seasonal
+        follows_the_crowd = equations.own_coupling or equations.scarce
         #: Whether the terms change with time, other than through the source.
-        self.varying = dated or equations.own_coupling or equations.scarce
+        self.varying = equations.timed or equations.seasonal or follows_the_crowd
         self._constant_terms = None if self.varying else self._terms(0.0, None)
 
     # What the time steps ask for.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._support.arrays import Array, Interval, expand, scalar_or_array, within
 from .._support.errors import real, warn_caller
+from .._support.quadrature import Rule
 from .._support.threads import serial_blas
 from ..common.industry import Industry
 from ..common.meanfield import named
@@ -156,8 +157,6 @@ class Solution:
         """
         return plot(self._unwatched(), t, x_range)
 
-    # The rest is private to the library, whose other modules also read ``_survey`` and ``_level``.
-
     def _unwatched(self) -> "Solution":
         """The same solution without warnings, for a table or a picture that needs few digits."""
         return Solution(self._pair, self._accuracy._replace(watched=False))
@@ -243,6 +242,16 @@ class Equilibrium(Solution):
     def _for_model(self, model: Model) -> "Equilibrium":
         types = [kind.for_model(model) if kind is self._pair else kind for kind in self._types]
         return Equilibrium(types, self._shares, self._own, self._accuracy, self.residuals)
+
+
+def finest(solution: Solution) -> Approximation:
+    """The level that ``solution`` reads, with its survey and layout: for the library's own use."""
+    return solution._level
+
+
+def time_rule(solution: Solution) -> Rule:
+    """Dates and weights that integrate any mean of ``solution`` over the horizon."""
+    return solution._calendar.graded_rule()
 
 
 def mean_value(solution: Solution) -> float:

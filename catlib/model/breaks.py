@@ -33,8 +33,7 @@ _WINDOW = np.arange(-5 * _ZOOM, 5 * _ZOOM + 1)  # a peak is within five old spac
 _VISIBLE, _ROUNDING = 1e-10, 3e-13
 #: A peak must also be this many times the lowest tenth of the heights, which noise is not.
 _ABOVE_THE_REST = 100.0
-#: The share of its height that the peak of a step keeps under all zooms, and any sharp one under
-#: one.
+#: The share of its height that a step's peak keeps under all zooms, and a sharp one's under one.
 _STEP_KEEPS, _SHARP_KEEPS = 0.01, 1e-3
 MOST_PEAKS = 500  # enough for a step in every month of forty years
 
@@ -92,6 +91,8 @@ def find_breaks(
         The number of equal parts that any mesh would have, and that need no knots.
     most
         If there are more sharp points than this, only those that stand out are kept.
+    scan
+        The number of points of the first scan.
     """
     points = np.linspace(*ends, scan)
     values = profile(points)
@@ -107,10 +108,13 @@ def find_breaks(
     smooth_rows = ~np.isin(np.arange(len(values)), peaks["row"][moving])
     fixed = peaks[~moving]
 
+    # The sharp points of all rows together.
     spacing = points[1] - points[0]
     sharp = fixed[_distinct(fixed["place"], fixed["spacing"])]
     if len(sharp) > most:  # such as the nodes of an interpolated table
         sharp = sharp[sharp["strength"] > 10 * np.sort(sharp["strength"])[-most - 1]]
+
+    # The knots, between those and the edges that any mesh has. A row that moves gets none.
     even = np.linspace(*ends, panels + 1)[1:-1]
     even = even[np.abs(even[:, None] - sharp["place"]).min(axis=1, initial=np.inf) > spacing]
     edges = np.unique(np.concatenate([ends, even, sharp["place"]]))
@@ -131,32 +135,46 @@ def _follow(
     profile: Profile, ends: Interval, points: Array, values: Array, typical: Array
 ) -> np.ndarray:
     """The sharp points of each row: the peaks of the scan that outlast a zoom."""
+    peaks, spacing = _first_peaks(points, values, typical), points[1] - points[0]
+    faded = []
+    for zoom in range(_ZOOMS):
+        peaks = peaks[np.argsort(-peaks["height"])[:MOST_PEAKS]]
+        if not len(peaks):
+            break
+        spacing /= _ZOOM
+        closer, parents = _zoomed(profile, ends, peaks, spacing, typical)
+        # A peak that fades at once was smooth. One that fades later has sunk into rounding.
+        if zoom:
+            faded.append(np.delete(peaks, parents))
+        # Windows overlap, and may have found the same peak of a row. Rows are set apart for that.
+        places = closer["place"] + 2 * (ends[1] - ends[0]) * closer["row"]
+        peaks = closer[_distinct(places, closer["spacing"])]
+    return np.concatenate([*faded, peaks])
+
+
+def _first_peaks(points: Array, values: Array, typical: Array) -> np.ndarray:
+    """The peaks of the scan that stand out from rounding and from noise."""
     heights = _heights(values, typical[:, None])
     least = np.maximum(_VISIBLE, _ABOVE_THE_REST * np.quantile(heights, 0.1, axis=1, keepdims=True))
     rows, columns = np.nonzero(_is_peak(heights) & (heights > least))
     peaks = np.zeros(rows.size, _PEAK)
     peaks["row"], peaks["place"] = rows, points[columns + _ORDER // 2]
     peaks["height"] = peaks["strength"] = heights[rows, columns]
-    spacing, found = points[1] - points[0], [peaks[:0]]
+    return peaks
 
-    for zoom in range(_ZOOMS):
-        peaks = peaks[np.argsort(-peaks["height"])[:MOST_PEAKS]]
-        if not len(peaks):
-            break
-        spacing /= _ZOOM
-        windows, heights = _rescan(profile, ends, peaks, spacing, typical)
-        least = np.maximum(_ROUNDING, _SHARP_KEEPS * peaks["height"][:, None])
-        parent, columns = np.nonzero(_is_peak(heights) & (heights > least))
-        if zoom:  # one that fades now is placed as well as rounding allows
-            found.append(np.delete(peaks, parent))
-        peaks = peaks[parent]
-        peaks["step"] = heights[parent, columns] > _STEP_KEEPS * peaks["strength"]
-        peaks["place"], peaks["spacing"] = windows[parent, columns + _ORDER // 2], spacing
-        peaks["height"] = heights[parent, columns]
-        # Windows overlap, and may have found the same peak of a row.
-        apart = peaks["place"] + 2 * (ends[1] - ends[0]) * peaks["row"]
-        peaks = peaks[_distinct(apart, peaks["spacing"])]
-    return np.concatenate([*found, peaks])
+
+def _zoomed(
+    profile: Profile, ends: Interval, peaks: np.ndarray, spacing: float, typical: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The peaks that remain at this finer ``spacing``, and the index of each one's parent."""
+    windows, heights = _rescan(profile, ends, peaks, spacing, typical)
+    least = np.maximum(_ROUNDING, _SHARP_KEEPS * peaks["height"][:, None])
+    parents, columns = np.nonzero(_is_peak(heights) & (heights > least))
+    closer = peaks[parents]
+    closer["place"], closer["spacing"] = windows[parents, columns + _ORDER // 2], spacing
+    closer["height"] = heights[parents, columns]
+    closer["step"] = closer["height"] > _STEP_KEEPS * closer["strength"]
+    return closer, parents
 
 
 def _rescan(
@@ -205,9 +223,8 @@ def _knots(profile: Profile, edges: Array, points: Array, values: Array, scale: 
         coefficients = samples.reshape(len(values), middles.size, -1) @ _TO_COEFFICIENTS
         panel = np.searchsorted(edges[1:-1], points)
         local = (points - middles[panel]) / halves[panel]
-        fitted = np.einsum(
-            "rpk,pk->rp", coefficients[:, panel], chebyshev.chebvander(local, _DEGREE)
-        )
+        basis = chebyshev.chebvander(local, _DEGREE)
+        fitted = np.einsum("rpk,pk->rp", coefficients[:, panel], basis)
         # A point on an edge may belong to the other side, and two points cannot judge a fit.
         judged = ((1 - np.abs(local)) * halves[panel] > spacing / _ZOOM) & (halves[panel] > spacing)
         rough = np.unique(panel[judged & (np.abs(fitted - values) > _FIT * scale).any(axis=0)])

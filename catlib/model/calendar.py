@@ -36,6 +36,12 @@ class Calendar:
         """A Gauss rule on the panels between ``edges``, which are cut at the breaks too."""
         return gauss(self.with_breaks(edges), order)
 
+    def graded_rule(self) -> Rule:
+        """A rule on the horizon whose panels halve towards both ends, where means change fast."""
+        near = 0.5 ** np.arange(10, 3, -1)
+        shares = np.concatenate([[0], near, np.arange(1, 8) / 8, 1 - near[::-1], [1]])
+        return self.rule(self.horizon * shares)
+
     def with_breaks(self, dates: Array) -> Array:
         """The rising ``dates``, and each break that is not already among them."""
         new = np.abs(self.breaks[:, None] - dates).min(axis=1) > self.hair / 2

@@ -53,7 +53,7 @@ class Equations:
         self.standard = not (replaced or self.closes or model.h is not None)
         #: The weights on prices and the start cannot move the hedge, so one solve serves for all.
         self.shares_solves = not (replaced or self.closes)
-        #: The running cost takes the date.
+        #: The running cost takes the date. :attr:`dated` asks that of the coupling too.
         self.timed = "t" in inspect.signature(model.running_cost).parameters
         self.seasonal = "arrival_factor" in replaced
         #: The loss is the mark times a function of y and u.

@@ -10,6 +10,7 @@ Its mass, the arrival rate, is a little below ``lambda_j``, and is never renorma
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -114,14 +115,13 @@ class MarkLaw(_Continuous):
         """Refine the panels where the density is rough, or hides mass between their nodes."""
         for _ in range(_MOST_ROUNDS):
             self.edges = _refine(self._shape, self.edges)
-            del self._nodes
+            del self._nodes  # which were cached for the old edges
             wrong = self._misplaced() > _MISPLACED / 100
             if not 0 < wrong.sum() < 100:  # so many would be a wrong density, not a narrow one
                 return
             logs = np.log(self.edges)
-            self.edges = np.union1d(
-                self.edges, np.exp(_quarters(logs[:-1][wrong], logs[1:][wrong])[0])
-            )
+            starts, _ = _quarters(logs[:-1][wrong], logs[1:][wrong])
+            self.edges = np.union1d(self.edges, np.exp(starts))
         del self._nodes
 
     def _shape(self, z: Array) -> Array:
@@ -273,9 +273,9 @@ class EventTable:
         return f"<{self.losses.size:,} events, {self.rates.sum():.4g} a year>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, EventTable) and np.array_equal(
-            [self.losses, self.rates], [other.losses, other.rates]
-        )
+        if not isinstance(other, EventTable):
+            return False
+        return np.array_equal([self.losses, self.rates], [other.losses, other.rates])
 
     def __hash__(self) -> int:
         return hash(self.losses.tobytes())
@@ -387,8 +387,7 @@ def _index(near: float, far: float) -> float:
 def _fill(landmarks: ArrayLike) -> Array:
     """The ``landmarks``, with marks between them so that none is over e times the one before."""
     logs = np.log(np.unique(landmarks))
-    pairs = zip(logs, logs[1:], strict=False)
-    pieces = [np.linspace(a, b, 1 + math.ceil(b - a))[:-1] for a, b in pairs]
+    pieces = [np.linspace(a, b, 1 + math.ceil(b - a))[:-1] for a, b in pairwise(logs)]
     return np.exp(np.concatenate([*pieces, logs[-1:]]))
 
 

@@ -185,13 +185,11 @@ class Model:
             raise ValueError(f"h must not increase, but it does at u = {u[rising.argmax()]:g}")
 
     def __repr__(self) -> str:
-        fields: list[tuple[str, Any, Any]] = [
-            (field.name, getattr(self, field.name), getattr(type(self), field.name, None))
-            for field in dataclasses.fields(self)
-        ]
-        shown = (
-            f"{name}={describe(v)}" for name, v, usual in fields if not np.array_equal(v, usual)
-        )
+        shown = []
+        for field in dataclasses.fields(self):
+            value, default = getattr(self, field.name), getattr(type(self), field.name, None)
+            if not np.array_equal(value, default):  # type: ignore[arg-type]
+                shown.append(f"{field.name}={describe(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> Self:

@@ -49,25 +49,16 @@ def scales_at(equations: Equations, centre: float) -> Scales:
     model, jumps, horizon = equations.model, equations.jumps, equations.model.horizon
     drift = float(equations.drift(centre, model.theta, 0.0))
     # Where the hedge is what brings the risk, as in a portfolio, there is none without one.
-    volatilities = (
-        equations.volatility(centre, model.theta, u) for u in (0.0, equations.middling_hedge)
-    )
-    spread = next((abs(float(v)) for v in volatilities if v), 0.0) * math.sqrt(horizon)
-
-    far = centre + 1e3 * equations.unit * np.array([-1.0, 1.0])
-    far = np.maximum(far, equations.barrier)
-    interest = np.diff(expand(equations.drift(far, model.theta, 0.0), far))[0] / np.ptp(far)
-    near, further = (
-        expand(equations.drift(centre + (far - centre) * k, model.theta, 0.0), far)
-        for k in (0.1, 1.0)
-    )
-    superlinear = bool((np.abs(further) > 20 * np.abs(near)).any())  # a linear one gives 10
-    compounding = math.exp(np.clip(interest * horizon, 0.0, 30.0))  # more would overflow a cost
+    volatility = equations.volatility(centre, model.theta, 0.0)
+    volatility = volatility or equations.volatility(centre, model.theta, equations.middling_hedge)
+    spread = abs(float(volatility)) * math.sqrt(horizon)
+    compounding, superlinear = _far_drift(equations, centre)
 
     (z, rates), price = equations.marks, max(model.theta, model.y0)
     counted = z >= jumps.cutoff(0, 1.0)  # under infinite activity, not the marks that never stop
     marks = np.append([jumps.cutoff(0, 0.01), jumps.cutoff(equations.order, 1e-3)], z[counted])
     losses = expand(equations.loss(price, marks, 0.0), marks) * (z.size > 0)
+    # The loss that one catastrophe in a hundred exceeds, the ruinous one, and the mean a year.
     (rare, ruinous), compensator = losses[:2], float(rates[counted] @ losses[2:])
 
     gap = abs(model.x0 - centre) + model.x0_sd
@@ -76,6 +67,17 @@ def scales_at(equations: Equations, centre: float) -> Scales:
     calm = min(horizon, 3 / rates[counted].sum()) if z.size else 0.0
     travel = drift * horizon, drift * horizon + compensator * calm
     return Scales(centre, length, spread, travel, compounding, float(ruinous), superlinear)
+
+
+def _far_drift(equations: Equations, centre: float) -> tuple[float, bool]:
+    """The ``compounding`` and ``superlinear`` of :class:`Scales`, from the drift far out."""
+    model = equations.model
+    far = np.maximum(centre + 1e3 * equations.unit * np.array([-1.0, 1.0]), equations.barrier)
+    at_far = expand(equations.drift(far, model.theta, 0.0), far)
+    at_tenth = expand(equations.drift(centre + (far - centre) * 0.1, model.theta, 0.0), far)
+    interest = (at_far[1] - at_far[0]) / np.ptp(far)
+    compounding = math.exp(np.clip(interest * model.horizon, 0.0, 30.0))  # more would overflow
+    return compounding, bool((np.abs(at_far) > 20 * np.abs(at_tenth)).any())  # linear gives 10
 
 
 def envelope(equations: Equations, length: float, scores: float) -> Interval:
@@ -91,9 +93,8 @@ def envelope(equations: Equations, length: float, scores: float) -> Interval:
     roots = np.linspace(0.0, math.sqrt(model.horizon), 33)
     x = model.x0 + scores * model.x0_sd * outward
     for step, noise in zip(np.diff(roots**2), scores * np.diff(roots), strict=True):
-        gain = (
-            outward * equations.drift(x, y, u) * step + abs(equations.volatility(x, y, u)) * noise
-        )
+        gain = outward * equations.drift(x, y, u) * step
+        gain = gain + abs(equations.volatility(x, y, u)) * noise
         x = x + outward * expand(gain, x, y, u).max(axis=(0, 1), initial=0.0)
         x = np.clip(x, model.x0 - _FURTHEST * length, model.x0 + _FURTHEST * length)
     return float(x[0]), float(x[1])
@@ -110,6 +111,7 @@ def price_range(equations: Equations, scores: float, least: float = 0.0) -> Inte
     memory = -math.expm1(-model.kappa * model.horizon) / model.kappa  # in years
     ends = []
     for sign, start in zip((-1, 1), hull((model.theta,) * 2, (model.y0,) * 2), strict=True):
+        # The largest jump this way that is as likely as that, and the scatter of the earlier ones.
         size = np.maximum(sign * eta, 0.0)
         falling = np.argsort(-size)
         seen = np.cumsum(rates[falling]) * model.horizon > ndtr(-scores)

@@ -125,9 +125,8 @@ def _fields(equations: Equations, name: str, lines: States, less_surge: bool) ->
         fields["loss"] = equations.loss(y, z, u)
     if name in "yu" and "loss_income" in equations.replaced:  # it may be slow, so on one line only
         state = (y, u[:1]) if name == "y" else (y[:1], u)
-        fields["income"] = equations.net_income(
-            *state, factor=0.0 if model.pricing == "fixed" else 1.0
-        )
+        factor = 0.0 if model.pricing == "fixed" else 1.0
+        fields["income"] = equations.net_income(*state, factor=factor)
     if name == "z":
         fields["price jump"] = equations.price_jump(z)
     if name == "t":

@@ -117,9 +117,9 @@ class Survey:
     @cached_property
     def x(self) -> Breaks:
         """The breaks in surplus."""
-        return (
-            Breaks(np.array([self.model.x_crit])) if self.equations.standard else self._breaks("x")
-        )
+        if self.equations.standard:
+            return Breaks(np.array([self.model.x_crit]))
+        return self._breaks("x")
 
     @cached_property
     def y(self) -> Breaks:
@@ -151,7 +151,7 @@ class Survey:
             return False
         if equations.standard:
             return True
-        return not scan(equations, self._ranges["y"], self._all_anchors, less_surge=True).all.size
+        return not scan(equations, self._axes["y"], self._all_anchors, less_surge=True).all.size
 
     def split_off(self, y: ArrayLike, means: Means | None, terminal: bool = False) -> Array:
         """The part of the running or the ``terminal`` cost whose value is in closed form."""
@@ -178,9 +178,8 @@ class Survey:
             return np.ones(dates.size - 1)
         t, weights = self.calendar.rule(dates)
         step = np.searchsorted(dates[1:-1], t)
-        return np.bincount(step, weights * self.equations.arrival_factor(t)) / np.bincount(
-            step, weights
-        )
+        totals = np.bincount(step, weights * self.equations.arrival_factor(t))
+        return totals / np.bincount(step, weights)
 
     @cached_property
     def mean_factor(self) -> float:
@@ -195,22 +194,21 @@ class Survey:
         return scales_at(self.equations, self.model.x_crit)
 
     @cached_property
-    def _ranges(self) -> dict[str, Axis]:
+    def _axes(self) -> dict[str, Axis]:
         """The axes on which the model may break, and the range of each."""
         model, equations, length = self.model, self.equations, self._first_scales.length
         if equations.standard:
             return {}
-        # The scan in x is finest near the start. A mesh reaches about three times as far as the
-        # range.
+        # The scan in x is finest near the start. It is three times as long as the range, because
+        # a mesh reaches about that far.
         low, high = np.arcsinh(3 * (np.array(self.x_range) - model.x0) / length)
         known = model.x_crit, equations.barrier
         axes = [Axis("x", (low, high), "sinh", model.x0, length, core=(-1.0, 1.0), known=known)]
 
         prices = price_range(equations, _NEVER_SCORES, _LEAST_PRICE_RANGE + 0.1)
+        prices = hull(prices, self.named_y or prices)
         core = price_range(equations, _PRICE_SCORES, _LEAST_PRICE_RANGE)
-        axes.append(
-            Axis("y", hull(prices, self.named_y or prices), core=core, known=(model.theta,))
-        )
+        axes.append(Axis("y", prices, core=core, known=(model.theta,)))
         if model.u_max:
             axes.append(Axis("u", (0.0, 1.0), unit=model.u_max))
         if equations.dated or equations.seasonal:
@@ -229,20 +227,15 @@ class Survey:
         low, high = hull((model.x0 - 2 * length, model.x0 + 2 * length), (model.x_crit,) * 2)
         cheap, dear = price_range(self.equations, 2.0, least=0.05)
         small, large = jumps.cutoff(0, 0.9), jumps.cutoff(self.equations.order, 0.1)
-        own = States(
-            t * model.horizon,
-            low + x * (high - low),
-            cheap + y * (dear - cheap),
-            u * model.u_max,
-            small * (large / small) ** z,
-        )
+        x, y = low + x * (high - low), cheap + y * (dear - cheap)
+        own = States(t * model.horizon, x, y, u * model.u_max, small * (large / small) ** z)
         return own if self._clues is None else States(*np.hstack([own, self._clues]))
 
     @cached_property
     def _first_scans(self) -> dict[str, Breaks]:
-        return {
-            name: scan(self.equations, axis, self._anchors) for name, axis in self._ranges.items()
-        }
+        """The breaks on each axis that the first anchors show."""
+        axes = self._axes.values()
+        return {axis.name: scan(self.equations, axis, self._anchors) for axis in axes}
 
     @cached_property
     def _all_anchors(self) -> States:
@@ -261,13 +254,14 @@ class Survey:
         return States(*np.hstack(groups))
 
     def _breaks(self, name: str) -> Breaks:
-        if name not in self._ranges:
+        """The breaks on one axis, by a second scan if the first scans have added anchors."""
+        if name not in self._axes:
             return Breaks()
         own = getattr(self._all_anchors, name)
         # Anchors that were added for this axis's own bands lie on lines that it has scanned.
         if np.isin(own, getattr(self._anchors, name)).sum() == self._anchors.t.size:
             return self._first_scans[name]
-        return scan(self.equations, self._ranges[name], self._all_anchors)
+        return scan(self.equations, self._axes[name], self._all_anchors)
 
     def _check_for_poles(self) -> None:
         equations, model = self.equations, self.model

@@ -152,9 +152,8 @@ class Catastrophes:
         kinds[block] = self.kind
         for n, kind in enumerate(kinds):
             if n == 0 or kind != kinds[n - 1]:
-                parts = [
-                    landings(x, x[:, None] - self.losses[kind, w > 0], w[w > 0]) for w in rates
-                ]
+                losses = self.losses[kind]
+                parts = [landings(x, x[:, None] - losses[w > 0], w[w > 0]) for w in rates]
                 own = sparse.csr_array(np.hstack(parts))
             moved = own.data, own.indices + n * width, own.indptr
             rows.append(sparse.csr_array(moved, (x.size, len(kinds) * width)))

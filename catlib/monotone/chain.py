@@ -90,6 +90,7 @@ class Chain:
         """The rates in the step after date n, at the price that ``means`` set."""
         price, factor = key = self.equations.log_scarcity(means) / _RUNG, float(self.factors[n])
         if self._last is None or self._last[0] != key:
+            # The price lies between two rungs, and each gets its linear weight.
             below, upper = math.floor(price), price % 1
             weights = (1 - upper, below), (upper, below + 1)
             rungs = [(weight, self.rung(k)) for weight, k in weights if weight]
@@ -138,9 +139,8 @@ class Chain:
     def _unless_closed(self, cost: Array, share_of_ruin: float) -> Array:
         if not self.equations.closes:
             return cost
-        return np.where(
-            self.open, cost, share_of_ruin * self.equations.cost_at_ruin(*self.nodes[:2])
-        )
+        at_ruin = self.equations.cost_at_ruin(*self.nodes[:2])
+        return np.where(self.open, cost, share_of_ruin * at_ruin)
 
     @cached_property
     def _cost(self) -> Array:
@@ -199,12 +199,10 @@ class Chain:
             tables = self.drift, income, self.variance + factor * on.variance
             # One control at a time, since the whole table of rates may not fit in memory.
             by_control = zip(*(np.broadcast_to(table, shape) for table in tables), strict=True)
-            in_x = [
-                np.add(*steps(self.grid.x, b + more, v)).max(axis=1) for b, more, v in by_control
-            ]
-            found.append(
-                np.max(in_x + np.add(*self.steps_in_y(factor))) + factor * self.marks.large[1].sum()
-            )
+            x = self.grid.x
+            in_x = [np.add(*steps(x, b + more, v)).max(axis=1) for b, more, v in by_control]
+            in_y = np.add(*self.steps_in_y(factor))
+            found.append(np.max(in_x + in_y) + factor * self.marks.large[1].sum())
         return float(max(found))
 
     def make_stable(self, flow: Flow | None) -> int:

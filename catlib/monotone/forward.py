@@ -17,7 +17,7 @@ from .._support.arrays import Array, scalar_or_array, within
 from .._support.errors import warn_caller
 from .._support.progress import progress
 from ..common.meanfield import Flow, named
-from ..common.policy import MOST_OUTSIDE, Policy, Solution, as_feedback, is_equilibrium
+from ..common.policy import Policy, Solution, as_feedback, is_equilibrium, warn_if_outside
 from ..model import Model
 from ..model.survey import Survey
 from .chain import Chain, means_at
@@ -106,9 +106,8 @@ def population(model: Model, policy: Policy, grid: Grid | None = None) -> Popula
     law = Population(chain, forward(chain, hedges, flow), hedges)
     if isinstance(policy, Solution):
         outside = (x != np.clip(x, *policy.x_range)) | (y != np.clip(y, *policy.y_range))
-        if (share := law.mass.mean(axis=0)[outside].sum()) > MOST_OUTSIDE:
-            message = f"{share:.0%} of the population is outside the range of the policy"
-            warn_caller(f"{message}; solve it on a wider one")
+        share = law.mass.mean(axis=0)[outside].sum()
+        warn_if_outside(share, f"{share:.0%} of the population is")
     return law
 
 
@@ -158,17 +157,15 @@ def distance(first: Array, second: Array, x: Array) -> float:
     Moving mass along x only is one way to transport it, and costs the sum over y of the areas
     between the cumulative distributions.
     """
-    areas = (
-        np.abs(np.cumsum(a - b, axis=1)[:, :-1]) @ np.diff(x)
-        for a, b in zip(first, second, strict=True)
-    )
-    return max(float(area.sum()) for area in areas)
+    gaps = (np.cumsum(a - b, axis=1)[:, :-1] for a, b in zip(first, second, strict=True))
+    return max(float((np.abs(gap) @ np.diff(x)).sum()) for gap in gaps)
 
 
 def _shares(name: str, nodes: Array, mean: float, sd: float) -> Array:
     """The expected hat functions of a normal variable; an end node also takes the tail."""
     label = f"{name} +- 3 {name}_sd" if sd else name
     within(label, [mean - 3 * sd, mean + 3 * sd], (nodes[0], nodes[-1]), "use a wider grid")
+    # E (X - node)_+ is (mean - node)_+ plus this blur. Its slope on a cell is the chance above.
     score = np.abs(nodes - mean) / max(sd, 1e-100)
     blur = sd * (np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi) - score * ndtr(-score))
     gaps = np.diff(nodes)

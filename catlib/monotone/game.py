@@ -91,9 +91,11 @@ def equilibrium(
     passes = min(1 - math.log(tol) / loop.damping, loop.max_iterations)  # of one damped loop
     sweeps, copies = (_USUAL_SWEEPS, 3) if loop.accelerated else (len(STARTS) * passes, 5)
     chains = [prepare(own, grid, sweeps * len(surveys), copies * len(surveys)) for own in surveys]
-    game, (first, *others) = _Game(chains, shares, tol, loop), STARTS
+    game = _Game(chains, shares, tol, loop)
+    first, *others = STARTS
     found, residuals = game.run(first)
 
+    # The paper's loop is run from the other starting flows too, and all must end together.
     starts: dict[str, tuple[float, ...]] = {}
     gaps = []
     for name in () if loop.accelerated else others:
@@ -123,7 +125,9 @@ class _Game:
     def run(self, start: str) -> tuple[Response, list[float]]:
         """Iterate from one of ``STARTS``. Each solution is a chain, its sweep and its law."""
         laws, guess = self._first(STARTS[start])
-        laws, loop = [] if self._loop.accelerated else laws, self._loop
+        loop = self._loop
+        if loop.accelerated:  # it mixes the means alone, and keeps no law
+            laws = []
 
         def respond(guess: Flow) -> Response:
             sweeps = [backward(chain, guess) for chain in self._chains]
@@ -134,15 +138,12 @@ class _Game:
                     before += loop.damping * (after - before)
             bar.update()
             solutions = list(zip(self._chains, sweeps, induced, strict=True))
-            return Response(
-                image, residual, solutions, [chain.aggregates for chain in self._chains]
-            )
+            aggregates = [chain.aggregates for chain in self._chains]
+            return Response(image, residual, solutions, aggregates)
 
-        name = (
-            "the mean field iteration"
-            if loop.accelerated
-            else f"the damped iteration from '{start}'"
-        )
+        name = "the mean field iteration"
+        if not loop.accelerated:
+            name = f"the damped iteration from '{start}'"
         remedy = "nu if the residual has stopped falling"
         with progress(f"mean field from {start}", unit="pass") as bar:
             return loop.run(

@@ -89,7 +89,7 @@ class Grid:
     def stretched(
         cls, model: Model, *, nt: int = 250, nx: int = 200, ny: int = 36, nu: int = 40
     ) -> "Grid":
-        """A grid that is fine where the cost bends, and reaches far enough to hold large jumps.
+        """A grid that is fine at the kink of the cost, and reaches far enough to hold large jumps.
 
         The range in y is widened a little so that its step is commensurate with that of the hedge.
         Many pairs (y, u) then share one jump matrix, which saves most of the memory.
@@ -127,10 +127,8 @@ def check_grid(survey: Survey, grid: Grid) -> None:
             f"{lost:.0%} of the jump variance lies in jumps that this grid clamps at "
             f"x = {grid.x[0]:g} or cuts off at z = {grid.z_max:g}"
         )
-    if survey.x_range[0] < equations.barrier < grid.x[0]:
-        faults.append(
-            f"no firm is closed, as this grid ends above ruin_level, at x = {grid.x[0]:g}"
-        )
+    if survey.x_range[0] < equations.barrier < (end := grid.x[0]):
+        faults.append(f"no firm is closed, as this grid ends above ruin_level, at x = {end:g}")
     stray = _OFTEN * float(ou.sd(model, model.horizon, model.y0_sd))
     usual = model.theta - stray, model.theta + stray
     low, high = price_range(equations, _OFTEN) if equations.prices_may_jump else usual
@@ -143,6 +141,7 @@ def check_grid(survey: Survey, grid: Grid) -> None:
 
 def _lost_variance(grid: Grid, equations: Equations) -> float:
     model, jumps = equations.model, equations.jumps
+    # A loss above the room is clamped. The rule is cut at the mark that causes it, and at z_max.
     room = max(model.x0 - grid.x[0], 0.0)
     z = np.geomspace(min(jumps.edges[0], grid.z_max), grid.z_max, 1000)
     worst = np.maximum.accumulate(expand(equations.loss(model.y0, z, 0.0), z))
@@ -177,9 +176,8 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
     """
     model, equations = survey.model, survey.equations
     core, growth = _core(equations, u, small)
-    nearby = survey.x.sharp[
-        np.abs(survey.x.sharp - model.x0) < 2 * core + abs(model.x0 - model.x_crit)
-    ]
+    near = 2 * core + abs(model.x0 - model.x_crit)
+    nearby = survey.x.sharp[np.abs(survey.x.sharp - model.x0) < near]
     centre = float(min(nearby, key=lambda x: abs(x - model.x0), default=model.x0))
 
     price = max(model.y0, model.theta)
@@ -196,9 +194,8 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
     if equations.barrier <= centre - left:
         return centre + width * np.sinh(np.linspace(start, end, nx + 1))
     ruin, closed = math.asinh((equations.barrier - centre) / width), math.ceil(_CLOSED_SHARE * nx)
-    places = np.append(
-        np.linspace(start, ruin, closed + 1)[:-1], np.linspace(ruin, end, nx - closed + 1)
-    )
+    below = np.linspace(start, ruin, closed + 1)[:-1]
+    places = np.append(below, np.linspace(ruin, end, nx - closed + 1))
     return np.where(places == ruin, equations.barrier, centre + width * np.sinh(places))
 
 
@@ -241,11 +238,8 @@ def _pair(axis: str, ends: Interval) -> Interval:
 
 def _nodes(name: str, values: ArrayLike) -> Array:
     nodes = np.array(values, dtype=float)
-    if (
-        nodes.ndim != 1
-        or nodes.size < 3
-        or not (np.isfinite(nodes).all() and np.diff(nodes).min() > 0)
-    ):
+    is_axis = nodes.ndim == 1 and nodes.size >= 3
+    if not (is_axis and np.isfinite(nodes).all() and np.diff(nodes).min() > 0):
         raise ValueError(f"{name} must be at least 3 finite, strictly rising nodes, not {values!r}")
     nodes.flags.writeable = False
     return nodes

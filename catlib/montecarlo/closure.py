@@ -41,9 +41,8 @@ def find_ruin(
         start, end = height[paths], height[paths] + rise
         # A bridge from the height a to b stays clear with the chance 1 - exp(-2 a b / variance). So
         # a path touches once minus the logarithms of those chances add up to its patience.
-        exponent = (
-            2 * np.maximum(start, 0.0) * np.maximum(end, 0.0) / (variance[paths] * span + TINY)
-        )
+        heights = np.maximum(start, 0.0) * np.maximum(end, 0.0)
+        exponent = 2 * heights / (variance[paths] * span + TINY)
         with np.errstate(divide="ignore"):
             patience[paths] += np.log(-np.expm1(-exponent))
         touches = (patience[paths] <= 0) & np.isinf(ruin.moment[paths])

@@ -9,7 +9,7 @@ chance that it touched ``x_crit`` unseen.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,19 +48,20 @@ class Cohort:
     """Paths in the states ``x`` and ``y``, which begin at the initial law's normals ``start``.
 
     At each date they :meth:`decide`, :meth:`pay`, learn the :meth:`price` and :meth:`move`.
-    ``safe`` is the chance of never having touched ``x_crit``. A path that is no longer ``open``
-    keeps the state in which it was closed.
+    ``safe`` is the chance of never having touched ``x_crit``, and ``outside`` the share of dates
+    beyond the policy's range. A path that is no longer ``open`` keeps its state at closure.
     """
 
     def __init__(self, rules: Rules, start: Array) -> None:
-        self._rules, self._equations, self._model = (
-            rules,
-            rules.survey.equations,
-            rules.survey.model,
-        )
-        model = self._model
+        model = self._model = rules.survey.model
+        self._rules, self._equations = rules, rules.survey.equations
         self.x, self.y = model.x0 + model.x0_sd * start[0], model.y0 + model.y0_sd * start[1]
-        self.u = self._held = np.zeros(1)
+        #: The hedge, the one held over the step before, and the yearly cost of the first. Each has
+        #: one entry only, for as long as all paths agree.
+        self.u = self._held = self._spending = np.zeros(1)
+        #: The log price of losses, y + log P, and the integrals of ``Losses.rates`` at it.
+        self.paid = self.y
+        self._integrals: Sequence[Array] = ()
         self.totals = np.zeros((5, self.x.size))
         self.cost, self.expenditure, self.exposure, self.safe, self.outside = self.totals
         self.safe += self.x >= model.x_crit
@@ -128,36 +129,55 @@ class Cohort:
         """Take the step after date n."""
         equations, timetable = self._equations, self._rules.timetable
         x, y, u, hit = self.x, self.y, self.u, shock.hit
-        dt, factor = timetable.lengths[n], timetable.factors[n]
-        income, exposure, *small = self._integrals
-        self.exposure += self._if_open(dt * factor * exposure)
-        if equations.seasonal:  # a fixed premium does not follow the season
-            steady = equations.net_income(self.paid, u, 0.0, 1.0)
-            income = factor * income + (self._rules.survey.mean_factor - factor) * steady
+        dt, factor, x_crit = timetable.lengths[n], timetable.factors[n], self._model.x_crit
+        self.exposure += self._if_open(dt * factor * self._integrals[1])
 
+        # First the continuous motion, from x and y to self.x and self.y.
         self.y, loading = self._next_prices(dt, factor, shock)
-        variance, noise = equations.volatility(x, y, u) ** 2 * dt, shock.normals[0]
-        if small:  # the small marks diffuse, and a part of them moves with the price
-            variance, shared = variance + small[0] * factor * dt, small[1] * factor * loading
-            own = np.sqrt(np.maximum(variance - shared**2, 0.0))
-            noise = (own * noise + shared * shock.normals[1]) / np.sqrt(variance + TINY)
-        drift = equations.drift(x, y, u)
-        self.x = self._rules.loops.advance(
-            x, drift, income, dt, variance, noise, self._model.x_crit, self.safe
-        )
+        variance = equations.volatility(x, y, u) ** 2 * dt
+        variance, noise = self._with_small_marks(variance, dt, factor, loading, shock)
+        drift, income = equations.drift(x, y, u), self._income(factor)
+        self.x = self._rules.loops.advance(x, drift, income, dt, variance, noise, x_crit, self.safe)
 
-        losses = (
-            expand(equations.loss(self.paid[hit], shock.marks, u[hit] if u.size > 1 else u), hit)
-            if hit.size
-            else np.empty(0)
-        )
-        ruin = None
+        # Then the losses. Ruin depends on when they fall, and so needs the two kept apart.
+        losses, ruin = self._losses(shock), None
         if equations.closes:
             ruin = find_ruin(equations.barrier, x, self.x - x, expand(variance, x), shock, losses)
         np.subtract.at(self.x, hit, losses)
         if ruin is not None:
             self._close(n, x, y, ruin)
-        self.safe[hit] *= self.x[hit] >= self._model.x_crit
+        self.safe[hit] *= self.x[hit] >= x_crit
+
+    def _income(self, factor: float) -> Array:
+        """The yearly income against losses, in a step with this arrival factor."""
+        income = self._integrals[0]
+        if not self._equations.seasonal:
+            return income
+        steady = self._equations.net_income(self.paid, self.u, 0.0, 1.0)  # a fixed premium
+        return factor * income + (self._rules.survey.mean_factor - factor) * steady
+
+    def _with_small_marks(
+        self, variance: Array, dt: float, factor: float, loading: float, shock: Shock
+    ) -> tuple[Array, Array]:
+        """The step's variance in X and its normal, with any marks that are too many to draw.
+
+        Those diffuse, and a part of them moves with the price.
+        """
+        if len(self._integrals) == 2:
+            return variance, shock.normals[0]
+        _, _, small_variance, covariance = self._integrals
+        variance = variance + small_variance * factor * dt
+        shared = covariance * factor * loading
+        own = np.sqrt(np.maximum(variance - shared**2, 0.0))
+        noise = own * shock.normals[0] + shared * shock.normals[1]
+        return variance, noise / np.sqrt(variance + TINY)
+
+    def _losses(self, shock: Shock) -> Array:
+        """The loss of each event, at the price and the hedge with which the step began."""
+        if not shock.hit.size:
+            return np.empty(0)
+        u = self.u[shock.hit] if self.u.size > 1 else self.u
+        return expand(self._equations.loss(self.paid[shock.hit], shock.marks, u), shock.hit)
 
     def _next_prices(self, dt: float, factor: float, shock: Shock) -> tuple[Array, float]:
         """Y after the step; and what turns a yearly covariance with Y into one with its normal."""

@@ -12,7 +12,7 @@ from scipy.interpolate import interpn
 
 from .._support.arrays import Array, Interval, cells
 from .._support.errors import warn_caller
-from ..common.policy import Feedback, Solution
+from ..common.policy import Feedback, Solution, survey_of
 from ..model.breaks import HAIR
 from ..model.survey import Survey
 from .loops import Bilinear
@@ -51,7 +51,7 @@ class _Axis(NamedTuple):
 def hedge_table(exact: Feedback, solution: Solution, visits: Array, read: Bilinear) -> Feedback:
     """The hedge ``exact`` of ``solution`` from a table; ``visits`` has the rows t, x, y and u."""
     t, x, y, u = visits
-    model, survey = solution.model, getattr(solution, "_survey", None)
+    model = solution.model
     # A closed firm's hedge is 0, and must not leak into the first cell above the barrier.
     lowest = -np.inf if model.ruin_level is None else np.nextafter(model.ruin_level, np.inf)
     x_range = max(solution.x_range[0], lowest), solution.x_range[1]
@@ -68,17 +68,16 @@ def hedge_table(exact: Feedback, solution: Solution, visits: Array, read: Biline
 
     def hedges(phases: Array, y: Array, places: Array) -> Array:
         x = np.maximum(centre + width * places / (1 - np.abs(places)), lowest)
-        return np.array(
-            [exact(x, y[:, None], model.horizon * (1 - (1 - s) ** 1.5)) for s in phases]
-        )
+        dates = (model.horizon * (1 - (1 - s) ** 1.5) for s in phases)
+        return np.array([exact(x, y[:, None], date) for date in dates])
 
-    in_t, in_y, in_x = (
-        (survey.calendar.breaks, survey.y.steps, survey.x.steps) if survey else [np.empty(0)] * 3
-    )
+    in_t = in_y = in_x = np.empty(0)
+    if survey := survey_of(solution):
+        in_t, in_y, in_x = survey.calendar.breaks, survey.y.steps, survey.x.steps
+    # A break begins a stretch, so it is its own later side.
+    both_sides = np.append(in_t - HAIR * model.horizon, in_t)
     axes = [
-        _Axis(
-            (0.0, 1.0), 11, phase(np.append(in_t - HAIR * model.horizon, in_t))
-        ),  # a break begins a stretch
+        _Axis((0.0, 1.0), 11, phase(both_sides)),
         _Axis(solution.y_range, 9, _sides(in_y)),
         _Axis((float(place(x_range[0])), float(place(x_range[1]))), 33, place(_sides(in_x, width))),
     ]
@@ -96,21 +95,19 @@ def hedge_table(exact: Feedback, solution: Solution, visits: Array, read: Biline
 
 def rate_table(losses: Losses, survey: Survey, y: Array, u: Array, read: Bilinear) -> Integrals:
     """``losses.rates`` from a table around the visited ``y`` and ``u``, and exact beyond it."""
-    exact, margin = losses.rates, max(np.ptp(y) / 2, 0.05)
+    exact, margin, u_max = losses.rates, max(np.ptp(y) / 2, 0.05), survey.model.u_max
+    prices = y.min() - margin, y.max() + margin
+    hedges = 0.0, min(1.5 * u.max(), u_max) or 1e-9
     axes = [
-        _Axis((y.min() - margin, y.max() + margin), 65, _sides(survey.y.steps)),
-        _Axis(
-            (0.0, min(1.5 * u.max(), survey.model.u_max) or 1e-9),
-            65,
-            _sides(survey.u.steps, survey.model.u_max / 2),
-        ),
+        _Axis(prices, 65, _sides(survey.y.steps)),
+        _Axis(hedges, 65, _sides(survey.u.steps, u_max / 2)),
     ]
 
     def rates(y: Array, u: Array) -> Array:
         return np.moveaxis(np.array([exact(np.full(u.size, row), u) for row in y]), 1, 2)
 
     axes, values, error = _refined(rates, axes, [y, u], np.transpose(exact(y, u)), _RATE_ERROR)
-    if losses.linear and (error > _RATE_ERROR or survey.u.all.size):
+    if losses.scaled and (error > _RATE_ERROR or survey.u.all.size):
         return exact  # which costs little more
     _admit("mean loss", error)
     tables, box = np.moveaxis(values, 2, 0).copy(), np.array([axis.ends for axis in axes])
@@ -150,13 +147,10 @@ def _refined(
         if (error := miss(nodes, values)) <= tolerance or values.size > _LARGEST:
             return axes, values, error
         # Double the nodes of the axes on which it would hurt most to halve them.
-        harms = [
-            miss(
-                [*nodes[:k], nodes[k][axis.halved()], *nodes[k + 1 :]],
-                values.take(axis.halved(), k),
-            )
-            for k, axis in enumerate(axes)
-        ]
+        harms = []
+        for k, axis in enumerate(axes):
+            kept = axis.halved()
+            harms.append(miss([*nodes[:k], nodes[k][kept], *nodes[k + 1 :]], values.take(kept, k)))
         much = min(max(harms), (error + max(harms)) / 2)
         axes = [
             axis._replace(count_even=2 * axis.count_even - 1) if harm >= much else axis

@@ -5,7 +5,6 @@ diffusion, with the variances and the covariance that they would have given X an
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -29,38 +28,29 @@ class Losses:
         eta = equations.price_jump(z) if z.size else z
         self.price_drift, self.price_variance = equations.price_diffusion((z, rates))
         #: Whether the loss is the mark times a scale, so that each integral is a moment of nu.
-        self.linear = equations.scaled_loss
+        self.scaled = equations.scaled_loss
         order = equations.loss_power
-        self.finite_exposure = not jumps.intensity or (
-            jumps.head_index < p and jumps.has_moment(p * order)
-        )
-        # Each integral is a sum of weights times a power of the loss at some marks.
-        if self.linear:
+        has_moment = jumps.head_index < p and jumps.has_moment(p * order)
+        self.finite_exposure = has_moment or not jumps.intensity
+        # Each of the four ``rates`` is a sum of weights times a power of the loss at some marks.
+        if self.scaled:
             exposure = jumps.moment(p) if self.finite_exposure else 0.0
-            self._moments: list[Any] = [
-                self.large.moment(1),
-                exposure,
-                rates @ z**2,
-                -rates @ (z * eta),
-            ]
+            of_small = [float(rates @ z**2), float(-rates @ (z * eta))]
+            self._moments = [self.large.moment(1), exposure, *of_small]
         else:
             cuts = survey.z.all
             exposed = jumps.rule(_BAND, p * order, cuts) if self.finite_exposure else (z[:0], z[:0])
-            self._rules = [
-                self.large.rule(_BAND, order, cuts),
-                exposed,
-                (z, rates),
-                (z, -rates * eta),
-            ]
+            large = self.large.rule(_BAND, order, cuts)
+            self._rules = [large, exposed, (z, rates), (z, -rates * eta)]
         self._powers = [1.0, p, 2.0, 1.0] if z.size else [1.0, p]
 
     def rates(self, y: Array, u: Array) -> Sequence[Array]:
         """Per year: income, exposure and, with small marks, their variance and covariance."""
         loss = self._equations.loss
-        if not self.linear and y.size > _STATES_AT_ONCE:
+        if not self.scaled and y.size > _STATES_AT_ONCE:
             halves = (np.array_split(values, 2) for values in np.broadcast_arrays(y, u))
             return list(np.hstack(list(map(self.rates, *halves))))
-        if self.linear:
+        if self.scaled:
             scale = loss(y, 1.0, u)
             pairs = zip(self._moments, self._powers, strict=False)
             found = [moment * (scale if k == 1 else scale**k) for moment, k in pairs]

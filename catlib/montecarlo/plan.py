@@ -11,7 +11,7 @@ from .._support.arrays import Array, expand
 from .._support.errors import warn_caller, whole
 from .._support.progress import progress
 from .._support.threads import cores
-from ..common.policy import Policy, Solution, as_feedback
+from ..common.policy import Policy, Solution, as_feedback, survey_of
 from ..model.survey import Survey
 from . import loops
 from .cohort import Cohort, Rules
@@ -22,6 +22,8 @@ from .timetable import Timetable
 
 #: Paths in a stream. Each stream has its own random numbers, so threads change nothing.
 STREAM = 5000
+#: The default steps. The bias of a simulation is in proportion to their length.
+_STEPS_A_YEAR, _FEWEST_STEPS = 100, 500
 _WORTH_COMPILING = 1e7  # steps of all paths, from which numba saves what it takes to load
 _COHORT = 25_000  # paths: enough to hide the overhead of calling the model, and few enough to cache
 #: Trial paths, and the dates at which they decide: enough to show where a table must be right.
@@ -41,26 +43,21 @@ class Plan:
         industry: Any,
     ) -> None:
         model, equations = survey.model, survey.equations
-        count = max(500, math.ceil(100 * model.horizon))
+        count = max(_FEWEST_STEPS, math.ceil(_STEPS_A_YEAR * model.horizon))
         count = count if steps is None else whole("steps", steps, at_least=1)
         _check_step(survey, model.horizon / count)
         # A solution's hedge, and an industry's means, jump where their own model does.
-        others = [result._survey for result in (policy, industry) if hasattr(result, "_survey")]
+        others = [own for own in map(survey_of, (policy, industry)) if own]
         self.timetable = timetable = Timetable(survey, count, others)
         self.model, self.losses = model, Losses(survey, model.horizon / count, p)
         self.added = AddedMarks(equations, self.losses.large, timetable.storm_years.sum())
         self._threadsafe = not callable(policy)  # a user's function need not be
 
-        means: list[Any] = [None] * timetable.dates.size
-        if industry is not None:
-            names = industry._survey.equations.typical_means
-            curves = {name: industry.mean(name, timetable.dates).tolist() for name in names}
-            means = [{name: curves[name][n] for name in names} for n in range(len(means))]
         self.rules = Rules(
             survey,
             timetable,
             self.losses,
-            means,
+            _means_at(industry, timetable.dates),
             as_feedback(model, policy),
             self.losses.rates,
             [policy.x_range, policy.y_range] if isinstance(policy, Solution) else [],
@@ -72,14 +69,14 @@ class Plan:
     def shocks(self, streams: Sequence[Stream], tick: Callable[[], Any] = lambda: None) -> Shocks:
         """The random numbers of ``streams``. ``tick`` is called at each step."""
         closes = self.rules.survey.equations.closes
-        return Shocks(
-            self.added, self.timetable.storm_years, streams, self.rules.loops, closes, tick
-        )
+        storm_years = self.timetable.storm_years
+        return Shocks(self.added, storm_years, streams, self.rules.loops, closes, tick)
 
     def run(self, work: Callable[[Shocks], Array], streams: Sequence[Stream]) -> Array:
         """``work`` on the shocks of each cohort of the ``streams``; its results, side by side."""
         paths = sum(stream.size for stream in streams)
         threads = min(cores(), math.ceil(paths / (2 * STREAM))) if self._threadsafe else 1
+        # The cohorts are of about the best size, and as many for each thread.
         count = min(threads * max(round(paths / (threads * _COHORT)), 1), len(streams))
         cuts = [math.ceil(len(streams) * k / count) for k in range(count + 1)]
         abandoned = False
@@ -103,14 +100,11 @@ class Plan:
         """The rules, with tables in place of the slow functions."""
         *visits, paid = self._scout()
         read = self.rules.loops.bilinear
-        rules = self.rules._replace(
-            rates=rate_table(self.losses, self.rules.survey, paid, visits[-1], read)
-        )
+        rates = rate_table(self.losses, self.rules.survey, paid, visits[-1], read)
+        feedback = self.rules.feedback
         if isinstance(policy, Solution):
-            rules = rules._replace(
-                feedback=hedge_table(rules.feedback, policy, np.array(visits), read)
-            )
-        return rules
+            feedback = hedge_table(feedback, policy, np.array(visits), read)
+        return self.rules._replace(rates=rates, feedback=feedback)
 
     def _scout(self) -> Array:
         """t, x, y, u and y + log P on some trial paths, a quarter of which meet a large loss."""
@@ -123,11 +117,19 @@ class Plan:
                 cohort.decide(n)
                 cohort.price(self.rules.log_scarcity(n))
                 state = self.timetable.dates[n], cohort.x, cohort.y, cohort.u, cohort.paid
-                visits.append(
-                    np.array(np.broadcast_arrays(*state))[:, expand(cohort.open, cohort.x) > 0]
-                )
+                is_open = expand(cohort.open, cohort.x) > 0
+                visits.append(np.array(np.broadcast_arrays(*state))[:, is_open])
             cohort.move(n, shock)
         return np.hstack(visits)
+
+
+def _means_at(industry: Any, dates: Array) -> list[Any]:
+    """The means of ``industry`` at each of ``dates``; without an industry, None at each."""
+    if industry is None:
+        return [None] * dates.size
+    names = industry._survey.equations.typical_means
+    curves = {name: industry.mean(name, dates).tolist() for name in names}
+    return [{name: curves[name][n] for name in names} for n in range(dates.size)]
 
 
 def _check_step(survey: Survey, step: float) -> None:

@@ -117,6 +117,7 @@ class Shocks:
         self._added, self._storm_years, self._loops, self._tick = added, storm_years, loops, tick
         self._even = np.ptp(storm_years) <= 1e-9 * storm_years.max()
         self._ends = np.cumsum([0, *(stream.size for stream in streams)])
+        #: For each path, the sum of g / nu over its marks so far.
         self._evidence = np.zeros(self._ends[-1])
         # Each stream has a generator for each purpose, so that no purpose disturbs another.
         purposes = (np.random.default_rng(stream.key).spawn(4) for stream in streams)
@@ -134,9 +135,8 @@ class Shocks:
             for rng, own, size in zip(self._bridges, events, np.diff(self._ends), strict=False):
                 bridges.append(rng.standard_normal(own[0].size))
                 patience.append(rng.standard_exponential(size))
-            yield Shock(
-                next(self._draws), hit, marks, ages, *map(np.concatenate, (bridges, patience))
-            )
+            for_closure = np.concatenate(bridges), np.concatenate(patience)
+            yield Shock(next(self._draws), hit, marks, ages, *for_closure)
 
     def weights(self, plain: float) -> Array:
         """Likelihood ratios after the last step, if a share ``plain`` of paths is not stressed."""
@@ -162,11 +162,8 @@ class Shocks:
         self, stream: Stream, offset: int, rng: np.random.Generator, clock: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, Array, Array]]:
         """For each step, the paths, marks and ages of the events of one stream."""
-        jumps, steps, stressed = (
-            self._added.jumps,
-            self._storm_years.size,
-            np.array(stream.stressed, int),
-        )
+        jumps, steps = self._added.jumps, self._storm_years.size
+        stressed = np.array(stream.stressed, int)
         added_at = self._dates(rng, 0, steps, stressed.size)
         added = self._added.sample(stressed.size, rng) if stressed.size else np.empty(0)
         expected = jumps.rate * stream.size * self._storm_years

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._support.arrays import Array
-from .._support.errors import real, warn_caller, whole
+from .._support.errors import real, whole
 from .._support.memory import require_memory
 from ..common.industry import Industry
-from ..common.policy import MOST_OUTSIDE, Policy, is_equilibrium
+from ..common.policy import Policy, is_equilibrium, warn_if_outside
 from ..model import Model
 from ..model.survey import Survey
 from .cohort import Cohort
@@ -90,9 +90,10 @@ class Simulation:
         self.model, self.steps = plan.model, plan.timetable.steps
         self.paths, self.seed, self.method, self._plan = paths, seed, method, plan
         stress = method == "importance" and plan.added.exist
-        plain = math.ceil(paths / 2) / paths if stress else 1.0
+        plain = math.ceil(paths / 2) / paths if stress else 1.0  # every second path is stressed
 
         def run(shocks: Shocks) -> Array:
+            """A column for each path: its five totals, whether it closed, x, y and its weight."""
             cohort = Cohort(plan.rules, shocks.start)
             for _ in cohort.march(shocks):
                 pass
@@ -112,12 +113,9 @@ class Simulation:
         # That keeps the mean unbiased, and a quantity that is certain comes out exact.
         typical = np.median(pilot[:-3], axis=1)[:, None]
         cost, spent, self._retained, safe, outside, closed = typical + weights * (totals - typical)
-        self.cost, self.expenditure, self.weak, self.ruin = map(
-            Estimate, (cost, spent, 1 - safe, closed)
-        )
-        if (share := outside.mean()) > MOST_OUTSIDE:
-            message = f"paths spend {share:.0%} of their time outside the range of the policy"
-            warn_caller(f"{message}; solve it on a wider one")
+        self.cost, self.expenditure = Estimate(cost), Estimate(spent)
+        self.weak, self.ruin = Estimate(1 - safe), Estimate(closed)
+        warn_if_outside(outside.mean(), f"paths spend {outside.mean():.0%} of their time")
 
     def __repr__(self) -> str:
         return (
@@ -153,10 +151,8 @@ class Simulation:
         count = whole("count", count, at_least=1)
         require_memory(24.0 * count * (self.steps + 1), f"count = {count} sample paths")
         shocks = self._plan.shocks([Stream((self.seed, _SAMPLES), count)])
-        cohort, states = (
-            Cohort(self._plan.rules, shocks.start),
-            np.empty((3, count, self.steps + 1)),
-        )
+        cohort = Cohort(self._plan.rules, shocks.start)
+        states = np.empty((3, count, self.steps + 1))
         for n, _ in enumerate(cohort.march(shocks)):
             states[:, :, n] = np.broadcast_arrays(cohort.x, cohort.y, cohort.u * cohort.open)
         return Paths(self._plan.timetable.times, *states)

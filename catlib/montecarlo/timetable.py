@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..model.calendar import Calendar
 from ..model.survey import Survey
 
 
@@ -22,9 +23,8 @@ class Timetable:
 
     def __init__(self, survey: Survey, count: int, others: Sequence[Survey]) -> None:
         horizon = survey.model.horizon
-        self.calendar = survey.calendar_for(horizon / count).joined(
-            *(other.calendar_for(horizon / count) for other in others)
-        )
+        calendars = (own.calendar_for(horizon / count) for own in (survey, *others))
+        self.calendar = Calendar.joined(*calendars)
         self.times = self.calendar.with_breaks(np.linspace(0.0, horizon, count + 1))
         self.steps, self.lengths = self.times.size - 1, np.diff(self.times)
         self.is_break = np.diff(self.calendar.stretch(self.times), prepend=0) > 0
