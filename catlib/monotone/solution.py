@@ -62,9 +62,11 @@ class GridSolution:
         return self._population.ruin_probability(t)
 
     def plot(self, t: float = 0.0, x_range: Interval | None = None) -> Any:
-        """Draw the hedge and the value against surplus at time t, and return the figure."""
-        return plot(self, t, x_range)
+        """Draw the hedge and the value against surplus at time t, and return the figure.
+
         It shows three prices, and by default the surpluses around the start. It needs matplotlib.
+        """
+        return plot(self, t, x_range)
 
     def generator(self, t: float = 0.0) -> sparse.csr_array:
         """The chain's generator under the optimal hedge at the date nearest to t, on a small grid.
