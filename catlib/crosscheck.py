@@ -131,6 +131,7 @@ def _print_table(result: CrossCheck) -> None:
 
 def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Answer:
     """The monotone scheme, extrapolated."""
+    # The coarser grid's intervals in t, x and y. They are few, so that a check is quick.
     model, sizes = survey.model, effort * np.array([math.ceil(12 * years), 100, 10])
 
     def solved(scale: float) -> tuple[float, Any]:

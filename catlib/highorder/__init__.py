@@ -11,7 +11,8 @@ The unknown is W, the value less the surge value wherever that has a closed form
 - A *level* is a resolution, and also the solution at it. Its *layout* is its nodes and time steps.
 - W lives on *nodes*. Coefficients live on *points*: the nodes, with both sides of each step.
 - A *break* is where a method of the model needs a polynomial to end. It is *sharp* if the method
-  has a kink or a *step* (a jump) there, and else a *knot*. A *stretch* lies between two in time.
+  has a kink or a *step* (a discontinuity) there, and else a *knot*. A *stretch* is the time between
+  two breaks, and is cut into *time steps*.
 - The *table* holds the Hamiltonian at each point for each of some hedges, and a *position* is a
   fractional index into those. The table is a *mix* of *features*, linear functions of W.
 - The *usual* price and hedge are those at which the generator is integrated exactly.

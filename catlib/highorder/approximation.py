@@ -17,8 +17,10 @@ from .elements import Elements, Spline, lagrange
 from .reading import Reader
 from .scheme import Pass, Scheme
 
-_STATES_AT_ONCE = 4096
-_DATES_IN_STENCIL = 6
+_STATES_AT_ONCE = 4096  # bounds the memory of a reading
+_DATES_IN_STENCIL = 6  # a quintic in time, which is more accurate than the steps of order four
+#: A normal law is integrated over so many standard deviations to either side, and misses 1e-15.
+_SCORES = 8
 
 
 class Approximation:
@@ -100,7 +102,7 @@ class Approximation:
         value += np.sum(weights * self._closed_form(y, 0))
         if self._equations.closes and model.x0_sd:  # some firms are closed from the start
             top = (self._equations.barrier - model.x0) / model.x0_sd
-            below, chances = _normal_panels(np.linspace(top - 8, top, 9))
+            below, chances = _normal_panels(np.linspace(top - _SCORES, top, _SCORES + 1))
             costs = self._equations.cost_at_ruin(model.x0 + model.x0_sd * below[:, None], y)
             value += chances @ expand(costs, below[:, None], y) @ weights
         return float(value)
@@ -265,7 +267,8 @@ def _normal_weights(axis: Elements | Spline, mean: float, sd: float, above: floa
     """The weights on the nodes that integrate a function over a normal law, from ``above`` on."""
     if not sd:
         return axis.interpolation(np.array([mean]))[0]
-    cuts = np.union1d(np.arange(-8.0, 9.0), np.clip((axis.edges - mean) / sd, -8, 8))
+    edges = np.clip((axis.edges - mean) / sd, -_SCORES, _SCORES)
+    cuts = np.union1d(np.arange(-_SCORES, _SCORES + 1.0), edges)
     scores, chances = _normal_panels(cuts)
     points = mean + sd * scores
     return (chances * (points > above)) @ axis.interpolation(points.clip(*axis.nodes[[0, -1]]))

@@ -17,16 +17,25 @@ from .layout import Layout
 
 
 class Barrier:
-    """The barrier of ``layout``. ``drift`` and ``variance`` are those at it, for each [y, u].
+    """The barrier of ``layout``, from the coefficients at it.
 
-    The drift is the one between catastrophes, so it includes the compensator.
+    ``drifts`` is the drift between catastrophes, so it includes the compensator. It is indexed
+    [part, scarcity, y, u]: an arrival factor, at most ``most_factor``, multiplies the second part.
     """
 
-    def __init__(self, equations: Equations, layout: Layout, drift: Array, variance: Array) -> None:
-        y = layout.y.points
+    def __init__(
+        self,
+        equations: Equations,
+        layout: Layout,
+        drifts: Array,
+        most_factor: float,
+        variance: Array,
+    ) -> None:
+        self.drifts, y = drifts, layout.y.points
         #: The cost of closure at the ruin level, for each y.
         self.cost = to_nodes(layout.y, expand(equations.cost_at_ruin(equations.barrier, y), y), 0)
-        self.pinned = bool(variance.any() or (drift < 0).all())
+        #: Without diffusion it is pinned too, if no hedge can turn the drift upward.
+        self.pinned = bool(variance.any() or (drifts[0] + most_factor * drifts[1] < 0).all())
         size, share = layout.x.nodes.size, layout.x.masses[0]
         matrix, offset = np.zeros((size, size)), np.zeros((self.cost.size, size))
         matrix[0, 0], offset[:, 0] = -1 / share, self.cost / share

@@ -101,13 +101,7 @@ class Hamiltonian:
         self._mixes = self._mix_catastrophes(incomes)
 
         # 3. The ruin level, if there is one.
-        self.barrier = None
-        if equations.closes:
-            parts = drift[:, 0] + incomes[0], self.jumps.compensator + incomes[1]
-            #: The drift at the barrier between catastrophes, indexed [part, scarcity, y, u].
-            self._barrier_drifts = calm, stormy = np.array(np.broadcast_arrays(*parts))
-            strongest = calm + self.usual_factors.max() * stormy
-            self.barrier = Barrier(equations, layout, strongest, variance[:, 0])
+        self.barrier = self._find_barrier(drift, variance, incomes) if equations.closes else None
         #: Whether the first node holds the cost at ruin, and no living firm.
         self.pinned = self.barrier is not None and self.barrier.pinned
 
@@ -231,6 +225,11 @@ class Hamiltonian:
             part[:, :, 0, SLOPE] += income
         return mixes
 
+    def _find_barrier(self, drift: Array, variance: Array, incomes: tuple[Array, Array]) -> Barrier:
+        calm, stormy = drift[:, 0] + incomes[0], self.jumps.compensator + incomes[1]
+        drifts, most_factor = np.array(np.broadcast_arrays(calm, stormy)), self.usual_factors.max()
+        return Barrier(self._equations, self._layout, drifts, most_factor, variance[:, 0])
+
     def _stack_operators(self) -> tuple[Array, Array | None]:
         """The matrix [k, x, x] of each feature, and under closure its offset [y, k, x]."""
         ny, nx = self._layout.y.nodes.size, self._layout.x.nodes.size
@@ -301,6 +300,7 @@ class Hamiltonian:
         centre = self._survey.scales.centre
         centre = centre if centre > equations.barrier else model.x0
         node = int(np.searchsorted(self._layout.x.nodes, centre))
+        # A rough W will do, since a poor choice only costs shorter steps.
         running = self._less_closed_form(equations.running(0.0, x, y, u[:1], means), means)
         w = (self.terminal(means) + model.horizon / 4 * running)[row]
         features = operators[:, node] @ w + (0.0 if offsets is None else offsets[row, :, node])
@@ -326,7 +326,7 @@ class Hamiltonian:
         mix = np.tensordot(weights, self._mixes, 2)
         mix[:, 0] -= usual * self._usual.mix[:, None]
         if self.barrier is not None and not self.pinned:
-            mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self._barrier_drifts, 2), 0.0)
+            mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self.barrier.drifts, 2), 0.0)
             mix[:, 0, LEAK] -= self._usual_leak(usual)
 
         costs = [self._running or self._split(equations.running(t, *self.states))]
@@ -341,8 +341,9 @@ class Hamiltonian:
 
     def _usual_leak(self, factor: float) -> float:
         """The speed at which the usual drift carries firms down through an open barrier."""
+        assert self.barrier is not None
         middle = len(self._scarcities) // 2
-        stormy = self._barrier_drifts[1, middle, self._usual_row, self._usual.column]
+        stormy = self.barrier.drifts[1, middle, self._usual_row, self._usual.column]
         return max(-float(self._usual.drift[0] + factor * stormy), 0.0)
 
     def _usual_factor(self, t: float) -> float:

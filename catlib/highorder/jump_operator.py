@@ -177,6 +177,7 @@ class JumpOperator:
         starts, shape = weights[0].size * np.arange(sizes.size), (n * n, sizes.size - 1)
         landings = sparse.csc_array((weights.ravel(), columns.ravel(), starts), shape)
 
+        # A weight is a variance, so over l^2 it is a rate. The size 0 is pure diffusion.
         rates = basis[:, 1:] / sizes[1:] ** 2
         local = np.column_stack([rates @ sizes[1:], basis[:, 0] / 2])
         matrices = local @ np.reshape([self._slope, self._curvature], (2, -1))
@@ -196,6 +197,8 @@ class JumpOperator:
         cells = np.arange(basis.shape[1] + diffusing, dtype=float)
         breaks = self._survey.x.all
         ruinous = np.append(breaks[breaks < equations.barrier], equations.barrier)
+        # For each node, a Gauss rule over the grid of sizes. It is cut at the losses that land on
+        # the ruin level, and on any break of the cost at ruin below it.
         for i, x in enumerate(mesh.nodes if len(basis) else ()):
             cuts = np.arcsinh((x - ruinous) / self._unit) / self._step
             places, widths = gauss(np.union1d(cells, cuts[cuts < cells[-1]]), 3)
@@ -205,6 +208,8 @@ class JumpOperator:
             sizes = self._unit * np.sinh(self._step * places)
             rates, alive = density * widths / sizes**2, places < cuts[-1]
 
+            # The terms of G: W where a survivor lands, the compensator, and less W here. Where the
+            # firm does not survive, the cost at ruin takes the place of the first.
             matrices[:, i] += rates[:, alive] @ mesh.interpolation(x - sizes[alive])
             matrices[:, i] += np.outer(rates @ sizes, self._slope[i])
             matrices[:, i, i] -= rates.sum(axis=1)

@@ -241,7 +241,7 @@ class _Search:
 
     def _first_levels(self) -> Levels:
         """The levels whose error on the benchmark is the tolerance, or up to 1.6 times that."""
-        level = math.ceil(math.log(_BASE_TOL / self._tol, GAIN) - 0.3)
+        level = math.ceil(math.log(_BASE_TOL / self._tol, GAIN) - 0.3)  # GAIN^0.3 is 1.6
         level = int(np.clip(level, *_FIRST_LEVELS))
         # A population's law needs the short first steps, which begin at level -1.
         needs_law = self._passes > 1 or self._surveys[0].equations.closes
@@ -359,6 +359,7 @@ def _cause(survey: Survey, measured: dict[str, float], gap: Gap | None) -> str:
         words.append(f"On a coarser level, refining {direction} changed the result most.")
     else:
         words.append("The limit on work left no room to measure the cause.")
+    # A likely reason, if there is one. These thresholds choose words, and change no result.
     travel = max(map(abs, scales.travel))
     distances = np.abs((gap.state[0] if gap else scales.centre) - survey.x.sharp)
     if distances.min(initial=np.inf) <= 1.5 * travel:  # the miss is in the wake of a kink

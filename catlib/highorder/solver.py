@@ -136,6 +136,7 @@ def _revised(survey: Survey, findings: Findings | None, tol: float) -> Survey:
         return survey
     if findings.effects["ends"] > tol:
         return survey.revised(findings.anchors, _WIDENING)
+    # The audit's anchors may show a second survey breaks that the first one missed.
     second = survey.revised(findings.anchors, 1.0)
     axes = [axis for axis in "txyuz" if findings.effects[axis] > tol]
     learnt = any(getattr(second, a).all.size > getattr(survey, a).all.size for a in axes)

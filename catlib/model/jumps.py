@@ -113,6 +113,7 @@ class JumpMeasure(abc.ABC):
         else:
             cuts = _bands(nodes // 2, *self._importance(2.0, z_max))
             z, w = compress(*self._pieces(cuts), cuts)
+        # The audit of the rule, against the fine one.
         errors, omitted = [], []
         for k in range(4):
             tail, kept = self.moment(k, z_max), fine_w @ fine_z**k + self._head(k)

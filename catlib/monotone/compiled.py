@@ -85,12 +85,14 @@ class Accelerator:
         kernels, tables = self._kernels, self._tables
         (ny, nx), nt, dt = chain.shape, chain.grid.nt, chain.dt
         v, work = self._padded(np.zeros(chain.shape)), np.empty((ny, kernels.LAYERS, nx))
+        # The nodes that are searched in full, and those at which a checkpoint found two valleys.
         rugged, found = np.ones(chain.shape, bool), np.zeros(chain.shape, bool)
         late, longest = nt, _MOST_UNCHECKED
         with kernels.loops() as loops, progress("backward sweep", nt) as bar:
             while late > 0:
                 # The policy changes fastest near the horizon, so runs start short and grow.
                 early = max(late - min(max(3 * (nt - late), 1), longest), 0)
+                # What each step costs whatever the control. Without a flow, all steps cost alike.
                 gained = np.empty((1 if flow is None else late - early, ny, nx))
                 gained[:] = dt * self._state_cost
                 for n, row in enumerate([] if flow is None else gained, early):
@@ -101,9 +103,8 @@ class Accelerator:
                     rugged, optimise, backward.MOST_CORRECTIONS, v, work,
                 )  # fmt: skip
                 if stuck >= 0:
-                    raise backward.unconverged(
-                        chain, stuck, np.abs(work[:, kernels.RESIDUAL]).max()
-                    )
+                    residual = np.abs(work[:, kernels.RESIDUAL]).max()
+                    raise backward.unconverged(chain, stuck, residual)
                 if optimise:
                     slack = work[:, kernels.LIMIT] / dt
                     missed = loops.audit(tables, v, policy[early], slack, found) > slack

@@ -3,6 +3,12 @@
 They share one file because numba's cache does not notice a change in a function that is called
 from another. The jump matrix is never assembled: row i for one kind is a slice of ``table``, and
 on a uniform grid all rows are slices of one convolution kernel.
+
+The names are short so that formulas fit a line. ``r`` is the :class:`Tables`, ``v`` the value and
+``m`` the law; n, j, i and k are the indices of the date, y, x and the control. ``keep`` is the
+diagonal 1 + dt (delta + arrivals). Numbers that multiply ``LIMIT`` are shares of the residual that
+is allowed, like those of ``backward``: smaller ones take more rounds, and larger ones may not fit
+within it.
 """
 
 import os
@@ -25,7 +31,10 @@ from .._support.threads import cores
 #: Rows are padded with zeros to a multiple of this, so that the vector loops have no remainder.
 PAD = 8
 _BLOCK = 8  # tridiagonal systems that are solved side by side, to hide each one's latency
-#: Layers of the work array [y, layer, x]: a row's equations, and the last jump terms computed.
+#: Layers of the work array [y, layer, x]. A row's equation has the weights of its two neighbours,
+#: a right-hand side, a residual and a pivot. Then come the part of that side which no control
+#: changes, the residual allowed, the value at which the jump terms were last computed, and the way
+#: to a better control. The cost and the push have three layers each, for k - 1, k and k + 1.
 _WEST, _EAST, _RIGHT, RESIDUAL, _PIVOT, _KNOWN, LIMIT, _SEEN, _MOVE = range(9)
 _COST, _PUSH, LAYERS = 9, 12, 15
 _signed: Any = np.int64  # a parallel loop counts in unsigned integers
@@ -305,7 +314,7 @@ def _begin_row(
     """Set the right-hand side of step n, the residual limits, and a guess extrapolated in time."""
     last = values.shape[0] - 1
     a, b, c = values[n + 1, j], values[min(n + 2, last), j], values[min(n + 3, last), j]
-    bend = 1.0 if n + 3 <= last else 0.0
+    bend = 1.0 if n + 3 <= last else 0.0  # a parabola needs three later dates
     for i in range(a.size):
         v[j, i] = 2 * a[i] - b[i] + bend * (a[i] - 2 * b[i] + c[i])
     for i in range(a.size):
@@ -336,7 +345,7 @@ def march(
                 _begin_row(values, n, j, cost, largest, v, work)
                 for i in range(size if optimise else 0):
                     policy[n, j, i] = policy[n + 1, j, i]
-        fresh, corrections = True, 0
+        fresh, corrections = True, 0  # fresh: the policy is due to be improved
         while True:
             over, first_round = 0, corrections == 0
             for part in prange(parts):
