@@ -5,11 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from . import api
 from ._support.errors import warn_caller, whole
 from ._support.quadrature import normal_rule
-from .highorder.results import finest, mean_value
+from .highorder.results import finest, mean_value, size_and_error
 from .model import Model
 from .model.survey import Survey
 from .monotone.grid import stretched
@@ -19,6 +20,7 @@ _TOL = 1e-3  # of the default solver, and of the loop on a grid: far below the o
 #: As shares of the value: the least margin of the grid, and the allowance for a simulation's step.
 _LEAST_MARGIN, _STEP_BIAS = 0.01, 0.005
 _STANDARD_ERRORS = 4
+_QUANTILES = 4000  # of an initial law; they miss a three-thousandth of its variance
 #: If a scheme is at its first order, halving its steps divides its change by about two.
 _FIRST_ORDER = (1.5, 3.0)
 
@@ -45,9 +47,9 @@ class CrossCheck:
     default, monotone, simulation
         Each has a ``value``, a ``margin`` and, but for the simulation, a ``hedge``.
     verdicts
-        For each of the last two, ``"agrees"`` if it is within the sum of its own margin and the
-        default solver's. If it is not, ``"cannot tell"`` if it has a ``doubt``, and else
-        ``"disagrees"``. It is about the values: the grid's hedge moves in steps of ``u_max / 20``.
+        For each of the last two, ``"cannot tell"`` if it has a ``doubt``. Else ``"agrees"`` if it
+        is within the sum of its own margin and the default solver's, and ``"disagrees"`` if not.
+        It is about the values: the grid's hedge moves in steps of ``u_max / 20``.
     agree
         Whether one engine agrees, and none disagrees.
     """
@@ -60,9 +62,9 @@ class CrossCheck:
     def verdicts(self) -> dict[str, str]:
         def verdict(other: Answer) -> str:
             allowed = other.margin + self.default.margin + 1e-12
-            if abs(other.value - self.default.value) <= allowed:
-                return "agrees"
-            return "cannot tell" if other.doubt else "disagrees"
+            if other.doubt:
+                return "cannot tell"
+            return "agrees" if abs(other.value - self.default.value) <= allowed else "disagrees"
 
         return {"monotone": verdict(self.monotone), "simulation": verdict(self.simulation)}
 
@@ -86,9 +88,10 @@ def cross_check(
 
     An engine that misses may be too coarse to judge: a grid, if the model has steps between its
     nodes or if a third grid shows that it is not yet at its first order; a simulation, if a few
-    paths carry its variance or if a longer step moves it. It then *cannot tell*. Unless the
-    result's ``agree`` holds, there is an :class:`AccuracyWarning`. Agreement shows that the
-    equations were solved, not that they are the ones meant.
+    paths carry its variance or if a longer step moves it. It then *cannot tell*, and neither can
+    one whose margin exceeds the value. Unless the result's ``agree`` holds, there is an
+    :class:`AccuracyWarning`. Agreement shows that the equations were solved, not that they are the
+    ones meant.
 
     Parameters
     ----------
@@ -103,12 +106,14 @@ def cross_check(
     """
     effort = whole("effort", effort, at_least=1)
     best: Any = (api.equilibrium if equilibrium else api.solve)(model, tol=_TOL)
-    value = mean_value(best)
-    error = best.error if best.shortcoming else min(best.error, _TOL)
-    default = Answer(value, error * abs(value), best.hedge(model.x0, model.y0))
+    size, error = size_and_error(best)
+    default = Answer(mean_value(best), error, best.hedge(model.x0, model.y0))
     years = max(model.horizon / 5, 1.0)  # the sizes below suit five years
-    monotone = _on_grids(finest(best).survey, default, years, effort)
-    result = CrossCheck(default, monotone, _simulated(best, default, years, effort, seed))
+    others = (
+        _on_grids(finest(best).survey, default, size, years, effort),
+        _simulated(best, default, size, years, effort, seed),
+    )
+    result = CrossCheck(default, *(_unless_vague(answer, size) for answer in others))
     _print_table(result)
 
     advice = f"try effort={2 * effort}"
@@ -117,6 +122,13 @@ def cross_check(
     elif not result.agree:
         warn_caller(f"neither other engine can tell whether {model} is solved; {advice}")
     return result
+
+
+def _unless_vague(answer: Answer, size: float) -> Answer:
+    """A margin above the ``size`` of the value would agree with anything."""
+    if answer.doubt or answer.margin <= size or not size:
+        return answer
+    return dataclasses.replace(answer, doubt="its margin exceeds the value")
 
 
 def _print_table(result: CrossCheck) -> None:
@@ -129,13 +141,13 @@ def _print_table(result: CrossCheck) -> None:
         print(f"{name:<17}{answer.value:#10.4g}{answer.margin:9.0e}{hedge:>7}  {verdict}".rstrip())
 
 
-def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Answer:
+def _on_grids(survey: Survey, default: Answer, size: float, years: float, effort: int) -> Answer:
     """The monotone scheme, extrapolated."""
     # The coarser grid's intervals in t, x and y. They are few, so that a check is quick.
-    model, sizes = survey.model, effort * np.array([math.ceil(12 * years), 100, 10])
+    model, counts = survey.model, effort * np.array([math.ceil(12 * years), 100, 10])
 
     def solved(scale: float) -> tuple[float, Any]:
-        nt, nx, ny = np.ceil(scale * sizes).astype(int)
+        nt, nx, ny = np.ceil(scale * counts).astype(int)
         grid = stretched(survey, nt, nx, ny, nu=20 * effort)
         coupled = survey.equations.coupled
         solution = api.equilibrium(model, grid, tol=_TOL) if coupled else api.solve(model, grid)
@@ -143,7 +155,7 @@ def _on_grids(survey: Survey, default: Answer, years: float, effort: int) -> Ans
 
     (coarse, _), (fine, solution) = solved(1), solved(2)
     change = fine - coarse  # first order: as much again is left
-    margin = max(abs(change) / 2, _LEAST_MARGIN * abs(default.value))
+    margin = max(abs(change) / 2, _LEAST_MARGIN * size)
     answer = Answer(fine + change, margin, solution.hedge(model.x0, model.y0))
     if abs(answer.value - default.value) <= margin + default.margin:
         return answer
@@ -165,11 +177,13 @@ def _unseen(survey: Survey) -> str:
     return ""
 
 
-def _simulated(best: Any, default: Answer, years: float, effort: int, seed: int) -> Answer:
+def _simulated(
+    best: Any, default: Answer, size: float, years: float, effort: int, seed: int
+) -> Answer:
     """The cost of the default solver's hedge."""
     paths, steps = 20_000 * effort, math.ceil(200 * years) * effort
     run = simulate(best.model, best, paths, seed, steps=steps)
-    margin = _STANDARD_ERRORS * run.cost.se + _STEP_BIAS * abs(default.value)
+    margin = _STANDARD_ERRORS * run.cost.se + _STEP_BIAS * size
     answer = Answer(run.cost.mean, margin, None)
     miss = abs(answer.value - default.value) - default.margin
     if miss <= margin:
@@ -187,6 +201,8 @@ def _simulated(best: Any, default: Answer, years: float, effort: int, seed: int)
 def _initial_mean(solution: Any) -> float:
     """A grid's value at t = 0, averaged over the initial law."""
     model, (scores, weights) = solution.model, normal_rule(24)
-    x = np.clip(model.x0 + model.x0_sd * scores, *solution.x_range)
+    # In surplus the value may jump, as at a ruin level, so many quantiles serve better than Gauss.
+    quantiles = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    x = np.clip(model.x0 + model.x0_sd * quantiles, *solution.x_range)
     y = np.clip(model.y0 + model.y0_sd * scores, *solution.y_range)
-    return float(weights @ solution.value(x[:, None], y) @ weights)
+    return float(solution.value(x[:, None], y).mean(axis=0) @ weights)

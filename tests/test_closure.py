@@ -214,3 +214,39 @@ def test_a_plot_shows_the_solution(model, grid):
     pyplot.close(figure)
     with pytest.raises(ValueError, match="t = 9 is outside"):
         result.plot(t=9)
+
+
+@pytest.mark.parametrize("power, drift", [(0.25, 0.0), (0.5, 0.0), (0.5, 0.2), (0.5, 0.8), (1, 0)])
+def test_a_volatility_that_vanishes_at_the_ruin_level_follows_fellers_test(power, drift):
+    """X is a power of a Bessel process, whose time to reach 0 has an inverse gamma law."""
+    model = classics.ruin(
+        drift=lambda x, y, u: drift, volatility=lambda x, y, u: x**power, horizon=2.0, u_max=0.0
+    )
+    shape = (1 - 2 * drift) / (2 - 2 * power) if power < 1 else 0.0
+    exact = stats.gamma.sf(1 / (4 * (1 - power) ** 2), shape) if shape > 0 else 0.0
+    assert catlib.solve(model, tol=1e-3).value(1, 0) == pytest.approx(exact, rel=1e-3, abs=1e-9)
+
+
+def test_a_firm_that_can_switch_its_noise_off_is_never_closed():
+    model = classics.ruin(
+        drift=lambda x, y, u: 0.1 + 0.2 * u,
+        volatility=lambda x, y, u: 0.5 * u,
+        terminal_cost=lambda x, y: np.exp(-x),
+        cost_at_ruin=lambda x, y: 3.0,
+        x0=0.1, u_max=1.0, horizon=1.0,
+    )  # fmt: skip
+    best = catlib.solve(model, tol=1e-2)
+    on_grid = catlib.solve(model, Grid.stretched(model, nt=50, nx=300, ny=2, nu=20))
+    assert best.value(0.1, 0) == pytest.approx(on_grid.value(0.1, 0), rel=1e-2)
+    assert best.ruin_probability(1.0) < 1e-4
+
+
+def test_a_firm_beside_the_ruin_level_is_open_at_first():
+    best = catlib.solve(classics.first_passage()[0].replace(x0=0.002))
+    assert best.ruin_probability(0.0) < 1e-12
+
+
+def test_a_sudden_rise_in_the_chance_of_ruin_is_not_read_in_silence():
+    model = classics.ruin(drift=lambda x, y, u: -0.5, sigma_x=0.0, horizon=3.0, u_max=0.0)
+    with pytest.warns(catlib.AccuracyWarning, match="chance of ruin"):
+        catlib.solve(model).ruin_probability([1.9, 2.1])  # every firm is closed at t = 2

@@ -7,6 +7,7 @@ import numpy as np
 from .._support.arrays import Interval, hull
 from .._support.errors import interval, real
 from ..model import ou
+from ..model.equations import Equations
 from .policy import Solution
 
 _POINTS = 201
@@ -43,9 +44,21 @@ def plot(solution: Solution, t: float, x_range: Interval | None) -> Any:
 def _usual_range(solution: Solution) -> Interval:
     """The start, with room on both sides for the critical surplus and for diffusion."""
     model = solution.model
-    spread = abs(float(model.volatility(model.x0, model.y0, 0.0))) * model.horizon**0.5
-    room = 2 * max(abs(model.x0 - model.x_crit), spread + model.x0_sd) or 1.0
-    low, high = hull((model.x0 - room, model.x0 + room), (model.x_crit - room / 2, model.x_crit))
+    equations = Equations(model)
+    volatility = equations.volatility(model.x0, model.y0, np.array([0, equations.middling_hedge]))
+    spread = float(np.abs(volatility).max()) * model.horizon**0.5
+    # The critical surplus is shown only if the cost has a use for it.
+    critical = model.x_crit if _uses_critical_surplus(equations) else model.x0
+    room = 2 * max(abs(model.x0 - critical), spread + model.x0_sd) or abs(model.x0) or 1.0
+    low, high = hull((model.x0 - room, model.x0 + room), (critical - room / 2, critical))
     if model.ruin_level is not None:
         low = max(low, model.ruin_level)
     return max(low, solution.x_range[0]), min(high, solution.x_range[1])
+
+
+def _uses_critical_surplus(equations: Equations) -> bool:
+    model, u = equations.model, equations.middling_hedge
+    moved = Equations(model.replace(x_crit=model.x_crit + equations.unit))
+    x, y = model.x_crit + equations.unit * np.linspace(-1, 1, 9), model.y0
+    before, after = (own.running(0.0, x, y, u) + own.terminal(x, y) for own in (equations, moved))
+    return not np.array_equal(before, after)

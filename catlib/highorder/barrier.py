@@ -1,11 +1,11 @@
 """The condition at the ruin level, where the mesh of a firm that can be closed begins.
 
-With any diffusion, a firm just above that level touches it at once. So W there is the cost at ruin,
-and the first node is *pinned* to it.
+If a firm just above that level touches it at once, whatever it does, W there is the cost at ruin.
+The first node is then *pinned* to it. Any ordinary diffusion has that effect.
 
-With none, a firm that drifts upward is ruined only by a loss, and W just above the level is an
-unknown like any other: the barrier is *open*. A hedge that turns the drift downward then *leaks*:
-the first node is closed at the rate at which that drift empties its share of the mesh.
+If the firm can keep away from the level, W just above it is an unknown like any other: the barrier
+is *open*. A hedge under which the firm would touch it then *leaks*: the first node is closed at the
+rate at which drift and diffusion empty its share of the mesh.
 """
 
 import numpy as np
@@ -15,28 +15,57 @@ from ..model.equations import Equations
 from .elements import to_nodes
 from .layout import Layout
 
+#: "Just above" is this share of the size of surplus: well inside any element, and above rounding.
+_JUST_ABOVE = 1e-8
+#: A time vanishes with the distance if a tenth of the distance shortens it by more than this.
+_SHORTER = 1.01
+
 
 class Barrier:
-    """The barrier of ``layout``, from the coefficients at it.
+    """The barrier of ``layout``, from the coefficients near it.
 
-    ``drifts`` is the drift between catastrophes, so it includes the compensator. It is indexed
-    [part, scarcity, y, u]: an arrival factor, at most ``most_factor``, multiplies the second part.
+    ``incomes`` and ``compensator`` are what pricing and the jumps add to the drift between
+    catastrophes, indexed [scarcity, y, u]. An arrival factor, at most ``most_factor``, multiplies
+    the compensator and the second of the incomes.
     """
 
     def __init__(
         self,
         equations: Equations,
         layout: Layout,
-        drifts: Array,
+        hedges: Array,
+        incomes: tuple[Array, Array],
+        compensator: Array,
         most_factor: float,
-        variance: Array,
     ) -> None:
-        self.drifts, y = drifts, layout.y.points
+        level, y, share = equations.barrier, layout.y.points, layout.x.masses[0]
         #: The cost of closure at the ruin level, for each y.
-        self.cost = to_nodes(layout.y, expand(equations.cost_at_ruin(equations.barrier, y), y), 0)
-        #: Without diffusion it is pinned too, if no hedge can turn the drift upward.
-        self.pinned = bool(variance.any() or (drifts[0] + most_factor * drifts[1] < 0).all())
-        size, share = layout.x.nodes.size, layout.x.masses[0]
+        self.cost = to_nodes(layout.y, expand(equations.cost_at_ruin(level, y), y), 0)
+
+        def drift(distance: float) -> Array:
+            return equations.drift(level + distance, y[:, None], hedges)
+
+        def variance(distance: float) -> Array:
+            return equations.volatility(level + distance, y[:, None], hedges) ** 2 / 2
+
+        calm, stormy = incomes[0], incomes[1] + compensator
+        #: The drift between catastrophes, indexed [part, scarcity, y, u]: calm, and stormy.
+        self.drifts = np.array(np.broadcast_arrays(drift(0.0) + calm, stormy))
+
+        # Feller's test, for coefficients that may vanish at the level. Drift crosses a distance d
+        # in the time d / |b|, and diffusion in d^2 / variance, unless b d outweighs the variance.
+        near = _JUST_ABOVE * (equations.unit + abs(level))
+        here, further = (drift(d) + calm + most_factor * stormy for d in (near, 10 * near))
+        by_drift = (here < 0) & (-10 * here > _SHORTER * -further)
+        is_quick = 100 * variance(near) > _SHORTER * variance(10 * near)
+        by_diffusion = is_quick & (_SHORTER * here * near < variance(near))
+        # Losses so many and small that they have no mean act as a diffusion does.
+        by_losses = (equations.jumps.head_index >= 1) & (compensator > 0)
+        self.pinned = bool((by_drift | by_diffusion | by_losses).all())
+
+        #: The speed at which diffusion empties the first node, indexed [y, u].
+        self.diffusive_speed = by_diffusion.all(axis=0) * variance(share) / share
+        size = layout.x.nodes.size
         matrix, offset = np.zeros((size, size)), np.zeros((self.cost.size, size))
         matrix[0, 0], offset[:, 0] = -1 / share, self.cost / share
         #: The matrix [x, x] and the offset [y, x] of (cost - W) / share at the first node.

@@ -32,7 +32,7 @@ _RUIN_DIGITS = 0.01
 #: A value below this share of the usual one is measured against that share.
 _SMALL_VALUE = 1e-3
 #: A smaller chance of ruin is measured against this one.
-_SMALL_CHANCE = 1e-3
+SMALL_CHANCE = 1e-3
 #: Two hedges further apart than this are different choices, and not one choice with an error.
 _ANOTHER_CHOICE = 0.1
 #: A state matters in full if this share of the insurers are as far out, and less in proportion.
@@ -95,6 +95,11 @@ class Gap:
     floor: float
 
 
+def ruin_tolerance(tol: float) -> float:
+    """The relative error that is allowed in the chance of ruin."""
+    return min(_LOOSER_FOR_RUIN * tol, _RUIN_DIGITS + tol)
+
+
 def value_errors(fine: Sample, coarse: Sample, floor: Array | float) -> Array:
     """The relative difference in the value at each state."""
     return np.abs(fine.values - coarse.values) / np.maximum(np.abs(fine.values), floor)
@@ -132,7 +137,7 @@ def compare(fine: Sample, coarse: Sample, tol: float, best: Approximation) -> Ga
     essential = max(
         everywhere[START],
         _first_hedge_error(fine, coarse, floor, tol) / (LOOSER * tol),
-        _ruin_error(fine.level, coarse.level) / min(_LOOSER_FOR_RUIN * tol, _RUIN_DIGITS + tol),
+        _ruin_error(fine.level, coarse.level) / ruin_tolerance(tol),
     )
     if everywhere.max() > 1:  # only then is the law needed, which costs a forward pass
         # An error moves the value at the start by itself times the chance of its state.
@@ -230,7 +235,7 @@ def _first_hedge_error(fine: Sample, coarse: Sample, floor: float, tol: float) -
 
 def _ruin_error(fine: Approximation, coarse: Approximation) -> float:
     ours, theirs = (float(level.ruin_probability(level.model.horizon)) for level in (fine, coarse))
-    return abs(ours - theirs) / max(ours, _SMALL_CHANCE)
+    return abs(ours - theirs) / max(ours, SMALL_CHANCE)
 
 
 def _named(survey: Survey, x: Array, y: Array, weights: Array) -> np.ndarray:

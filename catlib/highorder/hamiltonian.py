@@ -101,7 +101,7 @@ class Hamiltonian:
         self._mixes = self._mix_catastrophes(incomes)
 
         # 3. The ruin level, if there is one.
-        self.barrier = self._find_barrier(drift, variance, incomes) if equations.closes else None
+        self.barrier = self._find_barrier(incomes) if equations.closes else None
         #: Whether the first node holds the cost at ruin, and no living firm.
         self.pinned = self.barrier is not None and self.barrier.pinned
 
@@ -205,7 +205,7 @@ class Hamiltonian:
     def _derivatives(self, outflows: set[int], variance: Array) -> tuple[Array, Array]:
         """W' and W''. Where the state leaves the mesh, W continues as the power of the cost."""
         equations, axis = self._equations, self._layout.x
-        diffuses_into_ruin = equations.closes and bool(variance[:, 0].any())
+        diffuses_into_ruin = equations.closes and bool(variance[:, 0].all())
         slope, curvature = axis.derivatives(open_start=diffuses_into_ruin)
         for end in outflows:
             power, distance = equations.growth[end], axis.nodes[end] - self._survey.scales.centre
@@ -225,10 +225,9 @@ class Hamiltonian:
             part[:, :, 0, SLOPE] += income
         return mixes
 
-    def _find_barrier(self, drift: Array, variance: Array, incomes: tuple[Array, Array]) -> Barrier:
-        calm, stormy = drift[:, 0] + incomes[0], self.jumps.compensator + incomes[1]
-        drifts, most_factor = np.array(np.broadcast_arrays(calm, stormy)), self.usual_factors.max()
-        return Barrier(self._equations, self._layout, drifts, most_factor, variance[:, 0])
+    def _find_barrier(self, incomes: tuple[Array, Array]) -> Barrier:
+        u, compensator, most = self.states[2], self.jumps.compensator, self.usual_factors.max()
+        return Barrier(self._equations, self._layout, u, incomes, compensator, most)
 
     def _stack_operators(self) -> tuple[Array, Array | None]:
         """The matrix [k, x, x] of each feature, and under closure its offset [y, k, x]."""
@@ -327,7 +326,7 @@ class Hamiltonian:
         mix[:, 0] -= usual * self._usual.mix[:, None]
         if self.barrier is not None and not self.pinned:
             mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self.barrier.drifts, 2), 0.0)
-            mix[:, 0, LEAK] -= self._usual_leak(usual)
+            mix[:, 0, LEAK] += self.barrier.diffusive_speed - self._usual_leak(usual)
 
         costs = [self._running or self._split(equations.running(t, *self.states))]
         if means is not None:

@@ -210,10 +210,8 @@ def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: f
     """
     scales, travel, finest = survey.scales, max(travel, 0.0), finest_width(survey)
     found = [finest]
-    if seed == survey.equations.barrier and scales.spread:
-        # Against a drift away from the barrier, diffusion reaches it only from within this layer.
-        layer = scales.spread**2 / max(*scales.travel, scales.spread)
-        found = [float(np.clip(layer, finest / 100, finest))]
+    if seed == survey.equations.barrier:
+        found = [_barrier_layer(survey, finest)]
     # As far as the kink travels, an element is as wide as diffusion has smoothed it.
     along = max(1.5 * scales.spread, travel / 8, finest)
     while (distance := found[-1]) < end:
@@ -224,6 +222,20 @@ def _distances(survey: Survey, seed: float, travel: float, gentle: float, end: f
         past_travel = max(distance - travel, 0)
         found.append(distance + min(widening * distance, along + growth * past_travel))
     return np.array(found)
+
+
+def _barrier_layer(survey: Survey, finest: float) -> float:
+    """The width of the first element above a ruin level."""
+    equations, scales = survey.equations, survey.scales
+    x = equations.barrier + np.array([0.0, finest])
+    volatility = expand(equations.volatility(x, survey.model.theta, equations.middling_hedge), x)
+    if volatility[1] and not volatility[0]:  # W is then a fractional power of the distance
+        return finest / 1000
+    if not scales.spread:
+        return finest
+    # Against a drift away from the barrier, diffusion reaches it only from within this layer.
+    layer = scales.spread**2 / max(*scales.travel, scales.spread)
+    return float(np.clip(layer, finest / 100, finest))
 
 
 def _with_knots(edges: Array, knots: Array, seeds: Array) -> Array:

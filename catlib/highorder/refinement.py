@@ -45,6 +45,8 @@ _MODEST_WORK, _FREE_WORK, _MOST_WORK = 5e9, 2e10, 1.2e11
 _BASE_TOL, _FIRST_LEVELS = 1e-4, (-2, 4)
 #: Levels that differ by more than this share of the usual value have found nothing.
 _UNRESOLVED = 0.1
+#: With so many events in a table, the steps that they make are too small to tell from a slope.
+_MANY_EVENTS = 100
 #: The benchmark's error falls as this power of the work.
 _BENCHMARK_ORDER = 1.7
 #: A remedy has helped if it divided the miss by this much.
@@ -245,7 +247,13 @@ class _Search:
         level = int(np.clip(level, *_FIRST_LEVELS))
         # A population's law needs the short first steps, which begin at level -1.
         needs_law = self._passes > 1 or self._surveys[0].equations.closes
-        return Levels(level, level, max(level, -1) if needs_law else level, level, level)
+        levels = Levels(level, level, max(level, -1) if needs_law else level, level, level)
+        equations = self._surveys[0].equations
+        atoms = equations.jumps.atoms
+        if equations.closes and atoms is not None and atoms[0].size < _MANY_EVENTS:
+            # Each event is a step in the rate of ruin. Coarser levels may agree on those by chance.
+            return levels._replace(surplus=max(level, 2), hedge=max(level, 2))
+        return levels
 
     def _attempt(self, levels: Levels) -> _Trial:
         """Solve at these levels, or with shorter time steps if theirs blow up."""

@@ -17,8 +17,19 @@ from ..common.meanfield import named
 from ..common.plotting import plot
 from ..model import Model
 from .approximation import Approximation
-from .comparison import LAST_DATE, LOOSER, Sample, hedge_errors, value_errors
+from .comparison import (
+    LAST_DATE,
+    LOOSER,
+    SMALL_CHANCE,
+    Sample,
+    hedge_errors,
+    ruin_tolerance,
+    value_errors,
+)
 from .curves import Curves, exchange_dates
+
+#: The mean of a user's function warns if it is in doubt by this share of its largest size.
+_ROUGH_MEAN = 0.01
 
 
 class Accuracy(NamedTuple):
@@ -32,6 +43,8 @@ class Accuracy(NamedTuple):
     watched: bool = False
     #: The least size against which a value is measured.
     floor: float = 0.0
+    #: The relative error of the value at the start.
+    start: float = math.inf
 
 
 class Pair(NamedTuple):
@@ -82,9 +95,12 @@ class Solution:
         x, y = self.model.x0, self.model.y0
         start = self._states(x, y, 0.0)
         value, hedge = self._level.value(*start), self._level.hedge(*start)
+        errors = f"{self.error:.0e}"
+        if self._accuracy.watched and self.error > self._accuracy.tol:
+            errors = f"{self._accuracy.start:.0e} there, and up to {errors} elsewhere"
         return (
             f"{type(self).__name__} of {self.model}: V = {value:.5g} and hedge = "
-            f"{hedge:.4f} at x = {x:g}, y = {y:g}; relative error {self.error:.0e}"
+            f"{hedge:.4f} at x = {x:g}, y = {y:g}; relative error {errors}"
         )
 
     def value(self, x: ArrayLike, y: ArrayLike, t: ArrayLike = 0.0) -> Any:
@@ -117,14 +133,19 @@ class Solution:
 
     def weak_moment(self, t: ArrayLike) -> Any:
         """M_S(t): the mean of (x_crit - X)_+ among insurers who follow this hedge."""
-        return expected(self, lambda x, y, u: self.model.shortfall(x), t)
+        return self._read(_mean_of(self._level, lambda x, y, u: self.model.shortfall(x)), t)
 
     def ruin_probability(self, t: ArrayLike) -> Any:
         """The chance that the firm has been closed by time t; 0 without a ``ruin_level``.
 
         At the horizon its relative error is held to 30 ``tol``, or to 1% + ``tol`` if that is less.
+        An earlier date that misses by more than ten times as much gives a warning.
         """
-        return self._read(self._level.ruin_probability, t)
+        fine, coarse = (self._read(level.ruin_probability, t) for level in self._pair)
+        size = max(float(self._level.ruin_probability(self.model.horizon)), SMALL_CHANCE)
+        allowed = LOOSER * ruin_tolerance(self._accuracy.tol) * size
+        self._warn_of_gap("the chance of ruin", fine - coarse, allowed)
+        return fine
 
     def exposure(self, t: ArrayLike, p: float = 2) -> Any:
         """A_p(t): the mean rate at which the p-th powers of retained losses accrue."""
@@ -148,7 +169,7 @@ class Solution:
 
     def expenditure(self, t: ArrayLike) -> Any:
         """The mean rate of spending on the hedge at time t."""
-        return expected(self, lambda x, y, u: self.model.hedging_cost(u), t)
+        return self._read(_mean_of(self._level, lambda x, y, u: self.model.hedging_cost(u)), t)
 
     def plot(self, t: float = 0.0, x_range: Interval | None = None) -> Any:
         """Draw the hedge and the value against surplus at time t, and return the figure.
@@ -174,6 +195,11 @@ class Solution:
 
     def _read(self, curve: Callable[[Array], Array], t: ArrayLike) -> Any:
         return scalar_or_array(curve(within("t", t, (0.0, self.model.horizon))))
+
+    def _warn_of_gap(self, what: str, gaps: ArrayLike, allowed: float) -> None:
+        largest = np.abs(gaps).max(initial=0.0)
+        if largest > allowed and not self.shortcoming:
+            warn_caller(f"{what} has an estimated error of {largest:.1e}; try a smaller tol")
 
     def _warn_if_above(
         self, limit: float, errors: Array, what: str, states: Sequence[Array]
@@ -249,6 +275,16 @@ def finest(solution: Solution) -> Approximation:
     return solution._level
 
 
+def size_and_error(solution: Solution) -> tuple[float, float]:
+    """The size of the value at the start, and its absolute error.
+
+    A value that cannot be told from 0 takes the size against which small values are measured.
+    """
+    accuracy, size = solution._accuracy, abs(mean_value(solution))
+    error = max(accuracy.start * max(size, accuracy.floor), numerical_error(mean_value, solution))
+    return size if size > LOOSER * error else max(size, accuracy.floor), error
+
+
 def time_rule(solution: Solution) -> Rule:
     """Dates and weights that integrate any mean of ``solution`` over the horizon."""
     return solution._calendar.graded_rule()
@@ -262,10 +298,19 @@ def mean_value(solution: Solution) -> float:
 def expected(solution: Solution, function: Callable[..., Any], t: ArrayLike) -> Any:
     """The mean of ``function(x, y, u)`` at time t, among insurers who follow ``solution``.
 
-    It is as accurate as the solution if the function breaks only where the model does.
+    It is as accurate as the solution if the function is smooth wherever the model is. A step of its
+    own is resolved poorly, and gives a warning if the two finest levels then differ by over 1%.
     """
-    level = solution._level
-    return solution._read(level.mean(function(*level.scheme.hamiltonian.states)), t)
+    fine, coarse = (_mean_of(level, function) for level in solution._pair)
+    means = solution._read(fine, t)
+    size = _mean_of(solution._level, lambda *state: np.abs(function(*state)))(solution._level.dates)
+    allowed = max(_ROUGH_MEAN, LOOSER * solution._accuracy.tol) * float(size.max())
+    solution._warn_of_gap("this mean", means - solution._read(coarse, t), allowed)
+    return means
+
+
+def _mean_of(level: Approximation, function: Callable[..., Any]) -> Callable[[Array], Array]:
+    return level.mean(function(*level.scheme.hamiltonian.states))
 
 
 def numerical_error(statistic: Callable[..., Any], *solutions: Any) -> Any:

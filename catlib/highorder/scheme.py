@@ -143,7 +143,7 @@ class Scheme:
         """
         terms_at = self._against(policy.crowd)[1]
         laws = np.empty((self.times.size, *self.shape))
-        laws[0] = self.living(initial)
+        laws[0] = initial  # with a pinned node's weight, so that all firms are open at t = 0
 
         def rate(weights: Array, stage: int) -> Array:
             entries, shares = self.controls.weights(policy.positions[n, stage])
@@ -155,15 +155,18 @@ class Scheme:
         for n, step in enumerate(self._steps):
             coast, push = step.coast.transposed, step.push.transposed
             # Each name is the weight that the step's result puts on that quantity of the step.
-            first, middle, last = step.gather.transposed(laws[n]).reshape(3, *self.shape)
+            law = self.living(laws[n])
+            first, middle, last = step.gather.transposed(law).reshape(3, *self.shape)
             end = rate(last, 3)
             pushed = push(end)
             corrected = rate(middle / 2 + 2 * pushed, 2)
             guess = rate(middle / 2 + push(corrected), 1) + coast(end)
-            coasting = coast(laws[n]) + corrected + guess
+            coasting = coast(law) + corrected + guess
             law = coast(coasting) + rate(first - pushed + push(guess), 0)
             undiscounted = law * math.exp(self.survey.model.delta * self.lengths[n])
             laws[n + 1] = self.living(undiscounted)
+        if not np.isfinite(laws).all():
+            raise Unstable("the law of the insurers has blown up; try a smaller tol")
         return laws
 
     def is_stable(self, solved: Pass) -> bool:

@@ -53,7 +53,10 @@ def solve(survey: Survey, tol: float, fixed: float | None = None) -> Solution:
     def refined(surveys: Sequence[Survey]) -> Refined:
         def solve_on(layouts: list[Layout]) -> tuple[list[Approximation], int]:
             scheme = Scheme(surveys[0], layouts[0], fixed)
-            return [Approximation(scheme, scheme.backward())], 1
+            level = Approximation(scheme, scheme.backward())
+            if surveys[0].equations.closes:  # the law gives the chance of ruin, and may be unstable
+                _ = level.laws
+            return [level], 1
 
         return refine(surveys, surveys[0].calendar, tol, solve_on)
 
@@ -102,18 +105,20 @@ def _verified(
     shortcoming = result.shortcoming
     worst = max(filter(None, findings), key=lambda found: found.total, default=None)
     if worst is not None and worst.total > _AUDIT_MARGIN * tol:
+        missed = f"tol = {tol:.0e} was not reached:"
         shortcoming = (
-            f"tol = {tol:.0e} was not reached: the model has detail {worst.place} that the solver "
+            f"{missed} the model has detail {worst.place} that the solver "
             f"does not resolve, and that moves the value by about {worst.total:.0e} (relative). A "
             "step or kink that shifts with another variable does that; smooth it, or check the "
-            f"result by simulation. {shortcoming}"
+            f"result by simulation. {shortcoming.replace(missed, 'Besides,')}"
         ).strip()
     accuracies = []
     for gap, found in zip(result.gaps, findings, strict=True):
-        error = max(gap.value, found.total, _LEAST_ERROR) if found else gap.value
+        unseen = max(found.total, _LEAST_ERROR) if found else 0.0
+        error, start = max(gap.value, unseen), max(gap.start, unseen)
         # If no warning is due now, a state that misses the tolerance gives one when it is read.
         watched = gap.misses[RANGE] > 1 and not shortcoming
-        accuracies.append(Accuracy(error, gap.hedge, shortcoming, tol, watched, gap.floor))
+        accuracies.append(Accuracy(error, gap.hedge, shortcoming, tol, watched, gap.floor, start))
     return list(map(Pair, result.fine, result.coarse)), accuracies
 
 

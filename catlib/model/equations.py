@@ -8,7 +8,7 @@ justifies, so a method that is replaced by an equal one costs time and nothing e
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._support.quadrature import Rule
 from .calls import as_arrays, call, check_signature, checked, valid, with_date
 from .growth import FAR, far_states, growth_powers, power
 from .model import METHODS, Means, Model, mean_loss, unit_of_surplus
-from .subclassing import forget
+from .subclassing import NEWER_METHODS, forget
 
 _ROUNDING = 1e-12
 #: The methods that state the coupling.
@@ -107,7 +107,7 @@ class Equations:
         """The factor on nu at each date. The method may be written for one date at a time."""
 
         def factors(dates: Array) -> Array:
-            return elementwise(self.model.arrival_factor, dates)
+            return elementwise(self._method("arrival_factor"), dates)
 
         return np.maximum(checked("arrival_factor", factors, least=-_ROUNDING, t=t), 0.0)
 
@@ -152,7 +152,8 @@ class Equations:
 
     def cost_at_ruin(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The cost of closure on landing at x; above the ruin level, that of closure at it."""
-        return checked("cost_at_ruin", self.model.cost_at_ruin, x=np.minimum(x, self.barrier), y=y)
+        method = self._method("cost_at_ruin")
+        return checked("cost_at_ruin", method, x=np.minimum(x, self.barrier), y=y)
 
     def aggregates(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> dict[str, Array]:
         """The quantities that the population averages, by name."""
@@ -261,15 +262,22 @@ class Equations:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_dated_cost"}
 
+    def _method(self, name: str) -> Any:
+        """One of the ``NEWER_METHODS``: the benchmark's, if the model's is only a number."""
+        if name in self.replaced:
+            return getattr(self.model, name)
+        return partial(METHODS[name], self.model)
+
     def _open(self, x: ArrayLike) -> ArrayLike:
         return np.maximum(x, self.barrier) if self.closes else x
 
 
 def _replaced(model: Model) -> frozenset[str]:
     """The methods that a parent, an assignment to the class or one to ``model`` has replaced."""
+    numbers = {name for name in NEWER_METHODS if not callable(getattr(model, name))}
     return frozenset(
         name
         for name, original in METHODS.items()
         if getattr(type(model), name) is not original
         or (inspect.isfunction(original) and name in vars(model))
-    )
+    ).difference(numbers)

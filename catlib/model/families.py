@@ -344,7 +344,7 @@ class _OlderNames:
 
 
 def _newer_law(law: Any, rate: float) -> JumpMeasure:
-    if not (hasattr(law, "pmf") and law.pmf(law.median()) > 0):
+    if not np.isinf(law.pdf(law.median())):  # SciPy gives an atom an infinite density
         return MarkLaw(_OlderNames(law), rate)
     values = law.support()[0] + np.arange(_MOST_ATOMS, dtype=float)
     return _atoms(values, law.pmf(values), float(law.mean()), rate)

@@ -9,6 +9,7 @@ import dataclasses
 import difflib
 import functools
 import inspect
+import types
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from .._support.errors import warn_caller
 #: How alike two names must be, from 0 to 1, for one to pass as a misspelling of the other.
 #: ``runing_cost`` is 0.96 of ``running_cost``, and the innocent ``ceding_cost`` 0.87 of another.
 _MISSPELT = 0.88
+#: Methods whose names a subclass written for an earlier release may have given to a number.
+NEWER_METHODS = frozenset({"arrival_factor", "cost_at_ruin"})
 
 
 def open_up(base: Any) -> None:
@@ -38,14 +41,18 @@ def open_up(base: Any) -> None:
 def prepare(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
     """Make ``cls`` a frozen dataclass, in a way that lets its author do so again."""
     own = dict(vars(cls))
+    if "__dataclass_fields__" in own:  # a copy of a prepared class, as slots=True makes one
+        return
+    annotated = inspect.get_annotations(cls)
     annotations: dict[str, Any] = {}
     for mixin in reversed(cls.__mro__[1:]):
         if not dataclasses.is_dataclass(mixin):
             found = inspect.get_annotations(mixin).items()
             annotations |= {name: kind for name, kind in found if name in vars(mixin)}
     annotations |= {name: Any for name in cls.__dataclass_fields__ if name in own}
-    cls.__annotations__ = annotations | inspect.get_annotations(cls)
+    cls.__annotations__ = annotations | annotated
     _check_names(cls, base, methods)
+    _check_newer_names(cls, base, annotated)
 
     dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq="__eq__" not in own)(cls)
     if "__init__" not in own:
@@ -61,7 +68,8 @@ def defaults(cls: Any) -> dict[str, Any]:
     """The class attribute of each field, unless it is a ``field(...)`` that makes its own."""
     names = (field.name for field in dataclasses.fields(cls) if field.init)
     found = {name: getattr(cls, name) for name in names if hasattr(cls, name)}
-    return {name: v for name, v in found.items() if not isinstance(v, dataclasses.Field)}
+    not_values = dataclasses.Field, types.MemberDescriptorType  # the second is a slot
+    return {name: value for name, value in found.items() if not isinstance(value, not_values)}
 
 
 def uncached(cls: type, state: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,6 +106,9 @@ def _with_defaults(init: Any) -> Any:
         for name, value in defaults(type(model)).items():
             if name in (init.__kwdefaults__ or ()):
                 given.setdefault(name, value)
+        for field in dataclasses.fields(model):
+            if not field.init and field.default is not dataclasses.MISSING:
+                object.__setattr__(model, field.name, field.default)
         init(model, **given)
 
     return __init__
@@ -106,7 +117,7 @@ def _with_defaults(init: Any) -> Any:
 def _check_names(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
     """Refuse a field that hides a method, and warn of a member that will have no effect."""
     owner, members = cls.__name__, vars(cls)
-    for name in set(cls.__annotations__) & set(methods):
+    for name in set(cls.__annotations__) & set(methods) - NEWER_METHODS:
         raise ValueError(f"{owner}.{name} would hide Model.{name}; give the field another name")
     for name, member in members.items():
         if inspect.isfunction(member) and name not in methods and not name.startswith("_"):
@@ -116,3 +127,20 @@ def _check_names(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
         for name in set(vars(mixin)) & {*methods, *cls.__dataclass_fields__} & set(vars(base)):
             message = f"Model.{name} hides {mixin.__name__}.{name}; list that parent first"
             warn_caller(f"{message} in the class {owner}", UserWarning)
+
+
+def _check_newer_names(cls: Any, base: Any, annotated: Mapping[str, Any]) -> None:
+    """Warn a subclass that seems to mean something of its own by a name that ``base`` now has."""
+    owner, members = cls.__name__, vars(cls)
+    for name in NEWER_METHODS & {*members, *annotated}:
+        if not callable(getattr(cls, name, None)):
+            message = f"{owner}.{name} is not a method, so the solvers do not read it"
+            warn_caller(f"{message}; define {name}(self, ...), or rename the field", UserWarning)
+    functions = filter(inspect.isfunction, members.values())
+    reads_it = any("ruin_level" in function.__code__.co_names for function in functions)
+    if "ruin_level" in annotated and reads_it and cls.cost_at_ruin is base.cost_at_ruin:
+        warn_caller(
+            f"{owner}.ruin_level closes the firm at that surplus. If that is meant, define "
+            "cost_at_ruin or drop the annotation; if not, rename the field",
+            UserWarning,
+        )

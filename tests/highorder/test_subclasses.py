@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 import pytest
+from classics import problem, ruin
 from general import EXPECTED, MARKETS, SINGLE, Base, BuildersMarket, Reinsured, X, Y, event_table
 from scipy import integrate, special, stats
 
@@ -327,3 +328,20 @@ def test_shortcuts_of_the_papers_coupling_are_refused_by_name():
 def test_the_first_order_condition_of_a_subclass(name):
     cost, benefit = ex.first_order_condition(catlib.solve(SINGLE[name]), 0.8, 0.1)
     assert cost == pytest.approx(benefit, rel=2e-3) and cost > 0.01
+
+
+def test_a_cross_check_of_a_value_that_cancels_to_zero():
+    model = problem(terminal_cost=lambda x, y: (x - 1) ** 2 - 0.25, sigma_x=0.5, horizon=1.0)
+    assert set(catlib.cross_check(model).verdicts.values()) == {"agrees"}
+
+
+def test_a_margin_above_the_value_is_no_agreement():
+    rare_ruin = ruin(sigma_x=0.22, horizon=1.0)  # a chance of 5e-6
+    with pytest.warns(catlib.AccuracyWarning, match="neither other engine can tell"):
+        assert not catlib.cross_check(rare_ruin).agree
+
+
+def test_the_mean_of_a_function_with_a_step_of_its_own_warns():
+    best = catlib.solve(Model())
+    with pytest.warns(catlib.AccuracyWarning, match="this mean"):
+        ex.expected(best, lambda x, y, u: x < 1.13, np.linspace(0.1, 1, 10))

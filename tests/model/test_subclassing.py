@@ -1,5 +1,6 @@
 """A subclass means what Python says, and a parameter that would be misread is refused."""
 
+import dataclasses
 import pickle
 from abc import ABC
 from functools import cached_property
@@ -123,3 +124,48 @@ def test_scipys_newer_distributions_are_families():
 def test_a_newer_discrete_distribution_is_a_table():
     jumps = Model(family=stats.Binomial(n=5, p=0.3), lambda_j=2).jumps
     assert jumps.moment(2) == pytest.approx(2 * (1.05 + 1.5**2))
+
+
+def test_a_transformed_scipy_distribution_is_a_family():
+    newer = stats.truncate(stats.Normal(mu=0.2, sigma=0.1), lb=0)
+    mean = stats.truncnorm(-2, np.inf, 0.2, 0.1).mean()
+    assert Model(family=newer, lambda_j=1.0).jumps.moment(1) == pytest.approx(mean, rel=1e-6)
+
+
+def test_slots_and_a_computed_field():
+    @dataclasses.dataclass(frozen=True, kw_only=True, slots=True)
+    class Slotted(Model):
+        fee: float = 2.0
+
+    class Computed(Model):
+        twice: float = dataclasses.field(init=False, default=0.0)
+
+        def __post_init__(self):
+            super().__post_init__()
+            object.__setattr__(self, "twice", 2 * self.chi)
+
+    assert (Slotted().fee, Slotted(fee=3).replace(chi=1).fee, Slotted().chi) == (2, 3, Model.chi)
+    assert Computed().replace(chi=1).twice == 2
+
+
+def test_an_older_subclass_may_have_a_number_named_like_a_newer_method():
+    with pytest.warns(UserWarning, match="arrival_factor is not a method"):
+
+        class Older(Model):
+            arrival_factor: float = 2.0
+
+            def hedging_cost(self, u):
+                return self.arrival_factor * super().hedging_cost(u)
+
+    expected = catlib.solve(Model(chi=2 * Model.chi)).value(1, 0)
+    assert catlib.solve(Older()).value(1, 0) == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_older_subclass_is_told_that_its_ruin_level_now_closes_the_firm():
+    with pytest.warns(UserWarning, match="closes the firm"):
+
+        class Older(Model):
+            ruin_level: float = 0.0
+
+            def shortfall(self, x):
+                return np.maximum(self.ruin_level - x, 0.0)
