@@ -25,7 +25,8 @@ STREAM = 5000
 #: The default steps. The bias of a simulation is in proportion to their length.
 _STEPS_A_YEAR, _FEWEST_STEPS = 100, 500
 _WORTH_COMPILING = 1e7  # steps of all paths, from which numba saves what it takes to load
-_COHORT = 25_000  # paths: enough to hide the overhead of calling the model, and few enough to cache
+#: Paths in a cohort. With fewer, threads queue for the interpreter between two calls of NumPy.
+_COHORT = 50_000
 #: Trial paths, and the dates at which they decide: enough to show where a table must be right.
 _SCOUTS, _SCOUTED_DATES = 64, 12
 
