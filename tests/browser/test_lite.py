@@ -51,10 +51,11 @@ def test_the_explorers_sliders_combine(page, site):
     lite = run_to_the_end(page, site, "explorer")
     handles = lite.locator(".noUi-handle")
     for slider, changes in enumerate([{"chi": 0.1}, {"chi": 0.1, "lambda_j": 0.5}]):
-        hedge = catlib.solve(catlib.Model(**changes), tol=1e-2).hedge(1, 0)
+        model = catlib.Model(**changes)
+        share = 1 - model.retention(catlib.solve(model, tol=1e-2).hedge(1, 0))
         start = time.perf_counter()
         handles.nth(slider).press("ArrowRight")
-        lite.locator(f'.widget-html img[alt^="Hedge: {hedge:.2f} at the start"]').wait_for()
+        lite.locator(f'.widget-html img[alt^="Hedge: {share:.0%} of a loss"]').wait_for()
         print(f"a slider's move: {time.perf_counter() - start:.1f} s")
 
 
@@ -71,3 +72,10 @@ def test_a_chapter_runs_to_the_end_with_live_sliders(page, site, name):
     )
     print(f"a slider's move: {time.perf_counter() - start:.1f} s")
     expect(picture.locator("img").first).to_be_visible()
+
+
+@pytest.mark.slow
+def test_the_data_chapter_runs_to_its_report(page, site):
+    lite = run_to_the_end(page, site, "data")
+    outputs = [output for cell in lite.evaluate(CODE_CELLS) for output in cell["outputs"]]
+    assert "1-in-200 value at risk" in str(outputs)
