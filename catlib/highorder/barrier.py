@@ -5,7 +5,8 @@ The first node is then *pinned* to it. Any ordinary diffusion has that effect.
 
 If the firm can keep away from the level, W just above it is an unknown like any other: the barrier
 is *open*. A hedge under which the firm would touch it then *leaks*: the first node is closed at the
-rate at which drift and diffusion empty its share of the mesh.
+rate at which drift and diffusion empty its share of the mesh. The leak by diffusion is stiff, so a
+firm that could switch its noise off, but prefers to be closed, is solved slowly and with a warning.
 """
 
 import numpy as np
