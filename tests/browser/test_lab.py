@@ -63,8 +63,9 @@ def test_moving_a_slider_solves_again(page, lab):
     picture, handles = page.locator(".widget-html"), page.locator(".noUi-handle")
 
     def shows(**changes):
-        hedge = catlib.solve(catlib.Model(**changes), tol=1e-2).hedge(1, 0)
-        picture.locator(f'img[alt^="Hedge: {hedge:.2f} at the start"]').wait_for()
+        model = catlib.Model(**changes)
+        share = 1 - model.retention(catlib.solve(model, tol=1e-2).hedge(1, 0))
+        picture.locator(f'img[alt^="Hedge: {share:.0%} of a loss"]').wait_for()
 
     shows()
     handles.nth(0).press("ArrowRight")
