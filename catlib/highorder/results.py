@@ -301,11 +301,13 @@ def expected(solution: Solution, function: Callable[..., Any], t: ArrayLike) -> 
     It is as accurate as the solution if the function is smooth wherever the model is. A step of its
     own is resolved poorly, and gives a warning if the two finest levels then differ by over 1%.
     """
-    fine, coarse = (_mean_of(level, function) for level in solution._pair)
-    means = solution._read(fine, t)
-    size = _mean_of(solution._level, lambda *state: np.abs(function(*state)))(solution._level.dates)
-    allowed = max(_ROUGH_MEAN, LOOSER * solution._accuracy.tol) * float(size.max())
-    solution._warn_of_gap("this mean", means - solution._read(coarse, t), allowed)
+    fine, coarse = solution._pair
+    table = function(*fine.scheme.hamiltonian.states)
+    means = solution._read(fine.mean(table), t)
+    rough = solution._read(_mean_of(coarse, function), t)
+    size = float(fine.mean(np.abs(table))(fine.dates).max())
+    allowed = max(_ROUGH_MEAN, LOOSER * solution._accuracy.tol) * size
+    solution._warn_of_gap("this mean", means - rough, allowed)
     return means
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import TINY, Array
+from .loops import OUT_OF_REACH
 from .shocks import Shock
 
 
@@ -63,5 +64,6 @@ def find_ruin(
         ruin.moment[paths[falls]] = moments[events[falls]]
         ruin.surplus[paths[falls]] += height[paths[falls]]
     # Only a path within a few deviations of the barrier has any chance of touching it now.
-    advance(np.flatnonzero((height * (height + rest) <= 20 * variance) & (done < 1)), 1.0, 0.0)
+    near = height * (height + rest) <= OUT_OF_REACH * variance
+    advance(np.flatnonzero(near & (done < 1)), 1.0, 0.0)
     return ruin

@@ -17,7 +17,7 @@ Bilinear = Callable[[Array, Array, Array, Array], Array]
 _BLOCK = 512  # points whose cells fit the fastest cache
 _INSIDE = 1 + 1e-12  # keeps a point on the upper edge in the last cell
 #: Beyond this product of a bridge's heights, over its variance, it touches with a chance of 4e-18.
-_FAR = 20.0
+OUT_OF_REACH = 20.0
 
 
 class Loops(NamedTuple):
@@ -70,7 +70,7 @@ def _advance(
     new = x + (drift + income) * dt + np.sqrt(variance) * noise
     # A bridge from the height a to b touches 0 with the chance exp(-2 a b / variance).
     heights = (x - level) * (new - level)
-    near = np.flatnonzero(heights <= _FAR * variance)
+    near = np.flatnonzero(heights <= OUT_OF_REACH * variance)
     spread = np.broadcast_to(variance, x.shape)[near]
     with np.errstate(all="ignore"):
         missed = np.where(spread > 0, -np.expm1(-2 * np.abs(heights[near]) / spread), 1.0)
@@ -103,7 +103,7 @@ def _advance_loop(
     for n in range(x.size):
         new[n] = x[n] + (drift[n] + income[n]) * dt + math.sqrt(variance[n]) * noise[n]
         heights = (x[n] - level) * (new[n] - level)
-        if heights <= _FAR * variance[n] and safe[n]:
+        if heights <= OUT_OF_REACH * variance[n] and safe[n]:
             missed = -math.expm1(-2 * abs(heights) / variance[n]) if variance[n] > 0 else 1.0
             safe[n] *= missed * (new[n] >= level)
     return new
