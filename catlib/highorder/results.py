@@ -73,6 +73,8 @@ class Solution:
         The model that was solved.
     x_range, y_range
         Where the solution may be read. Outside, it raises.
+    start_error
+        Estimated relative error of the value at the start: at ``x0``, ``y0`` and t = 0.
     error
         Estimated relative error of the value: the largest over those ranges and the first nine
         tenths of the horizon. Values below a thousandth of the value just under ``x_crit``
@@ -90,6 +92,8 @@ class Solution:
         self.model = pair.fine.model
         self.x_range, self.y_range = self._survey.x_range, self._survey.y_range
         self.error, self.hedge_error, self.shortcoming = accuracy[:3]
+        self.start_error = accuracy.start
+        self.survey = self._survey
 
     def __repr__(self) -> str:
         x, y = self.model.x0, self.model.y0
@@ -181,6 +185,8 @@ class Solution:
     def _unwatched(self) -> "Solution":
         """The same solution without warnings, for a table or a picture that needs few digits."""
         return Solution(self._pair, self._accuracy._replace(watched=False))
+
+    unwatched = _unwatched
 
     def _coarser(self) -> "Solution":
         return Solution(self._pair.coarser(), Accuracy())
