@@ -26,6 +26,11 @@ def three(header, *templates):
     return "\n".join([header, *rows, ""])
 
 
+def periods(weight, last):
+    """A period table with two events, whose weight is printed as Oasis prints it."""
+    return f"Period,PeriodWeight,EventId,Loss\n1,{weight:.6f},7,100\n{last},{weight:.6f},8,200\n"
+
+
 PLAIN = three("EventId,Rate,Loss", "{i},{rate},{loss}")
 MELT = three(
     "EventId,SummaryId,SampleType,EventRate,ChanceOfLoss,MeanLoss,MaxLoss,FootprintExposure",
@@ -48,6 +53,9 @@ MPLT = "Period,PeriodWeight,EventId,Year,Month,Day,SummaryId,SampleType,MeanLoss
     for kind in (1, 2)
 )
 CLIMADA = (INPUTS / "climada_impact.csv").read_text()
+TOTALS = "Trial,Loss\n1,5\n2,9\n3,20\n5,4\n6,11\n7,6\n8,13\n"
+WEIGHTED_TOTALS = TOTALS.replace(",", ",0.125,").replace("Trial,0.125", "Period,PeriodWeight")
+EPT = "SummaryId,EPCalc,EPType,ReturnPeriod,Loss\n1,1,1,100.0,900\n1,1,1,50.0,400\n1,1,1,10.0,70\n"
 WIDE = str.maketrans("0123456789.", "０１２３４５６７８９．")
 
 
@@ -156,6 +164,42 @@ def short(value):
         (three("EventId,Rate,Loss,EP", "{i},{rate},{loss},0.{i}"), {}, 3, 65, "'EP'"),
         (PLAIN.translate(WIDE), {}, 3, 65, None),
         (MELT.translate(WIDE), {"sample_type": 1}, 3, 65, "sample_type"),
+        # Totals of years, and tables of events that look a little like them.
+        ("year_totals.csv", {"years": 40}, 40, 97, "totals of years, not events"),
+        (TOTALS, {"years": 8}, 7, 8.5, "totals of years"),
+        (TOTALS.replace("Trial", "Lauf"), {"years": 7, "column": 1}, 7, 68 / 7, "totals of years"),
+        (WEIGHTED_TOTALS, {}, 7, 8.5, "totals of years"),
+        (TOTALS, {"years": 100}, 7, 0.68, None),
+        (TOTALS.replace("\n2,", "\n1,"), {"years": 7}, 7, 68 / 7, None),
+        (TOTALS.replace("Trial", "EventId"), {"years": 7}, 7, 68 / 7, None),
+        # Alternative catalogues.
+        ("two_realisations.csv", {"years": 100}, 5, 14, r"'rlz_id' \('0', '1'\).*where="),
+        ("two_realisations.csv", {"years": 100, "where": {"rlz_id": 0}}, 3, 6, None),
+        ("mixed_catalogues.csv", {"years": 10}, 5, 10_500, "'CatalogTypeCode' .'STC', 'HIST'"),
+        ("mixed_catalogues.csv", {"years": 10, "where": {"CatalogTypeCode": "STC"}}, 3, 300, None),
+        ("no_header.csv", {"years": 1000, "column": 3}, 6, 2.98, "not understand the column.* 1 "),
+        ("no_header.csv", {"years": 1000, "column": 3, "where": {1: 1}}, 3, 1.5, None),
+        # Period weights.
+        ("rounded_weights.csv", {}, 4, 18, "0.000003 are rounded.*17%; pass years="),
+        ("rounded_weights.csv", {"years": 300_000}, 4, 20, None),
+        (periods(1 / 800_000, 799_000), {}, 2, 3e-4, "rounded.*years="),
+        (periods(1 / 60_000, 59_990), {}, 2, 0.0051, "rounded.*years="),
+        (periods(1 / 1_000_000, 999_000), {}, 2, 3e-4, None),
+        (periods(1 / 100_000, 70_000), {}, 2, 0.003, None),
+        (periods(1 / 3_000, 2_000), {}, 2, 0.0999, None),
+        ("free_weights.csv", {"rate_column": "PeriodWeight"}, 4, 2800, None),
+        ("exponent_rates.csv", {}, 3, 145_000, None),
+        ("Event;Rate;Loss\n1;2,500E-05;4,000E+06\n2;1,250E-03;8,000E+03\n", {}, 2, 110, None),
+        *(
+            (CLIMADA.replace("1/year", unit), {}, 8, 2040 * per_year, None)
+            for units, per_year in [
+                (("1/day", "1/d", "daily"), 365.25),
+                (("1/week", "weekly"), 365.25 / 7),
+                (("1/m", "monthly"), 12),
+                (("1/y", "1/a", "annual"), 1),
+            ]
+            for unit in units
+        ),
     ],
     ids=short,
 )
@@ -199,9 +243,12 @@ def test_events(read, source, options, count, aal, warning):
         ("index,Rate\n0,0.1\n1,0.2\n2,0.05\n", {}, "no column holds"),
         *(
             (PLAIN.replace("Rate", heading), {"rate_column": 1}, "cannot convert the unit")
-            for heading in ("Rate per day", "Rate (per 1000 years)", "Rate (bp)", "Rate x 10^-3")
+            for heading in ("30 day rate", "Rate (per 1000 years)", "Rate (bp)", "Rate x 10^-3")
         ),
-        (CLIMADA.replace("1/year", "1/week"), {}, "cannot convert the unit.*1/week"),
+        (CLIMADA.replace("1/year", "1/hour"), {}, "cannot convert the unit.*1/hour"),
+        ("free_weights.csv", {}, "total weight of 8(?!.*years=).*rate_column="),
+        (periods(1, 2), {}, "total weight of 2.*pass years="),
+        ("reused_ids.csv", {}, "line 4: event 1 .* give each its own number(?!.*where=)"),
         (PLAIN.replace("Loss", "Loss (% of TIV)"), {}, "cannot convert the unit"),
         ("Event,Rate,Loss,Currency\n1,0.1,5,EUR\n2,0.2,7,USD\n", {}, "units .*EUR.*USD"),
     ],
@@ -241,6 +288,25 @@ def test_the_totals_are_shown_but_not_as_a_warning(read, capsys):
     assert not shown.out
 
 
+def test_columns_that_were_not_understood_are_named_with_the_totals(read, capsys):
+    table = (
+        "EventId,Peril,Model,Wind,Rate,Loss\n1,WS,v2,61,0.1,5\n2,WS,v2,48,0.2,9\n3,FL,v2,7,0.1,7\n"
+    )
+    assert not read(read_events, table)[1]
+    shown = capsys.readouterr().err
+    assert "'Peril' ('WS', 'FL'), 'Wind', and added up all rows" in shown
+    assert "Model" not in shown
+    for understood in PLAIN, MELT, MPLT, CLIMADA:
+        read(read_events, understood)
+        assert "understand" not in capsys.readouterr().err
+
+
+def test_reused_numbers_are_read_once_the_advice_is_followed(read):
+    table = re.sub(r"\n(\d),south", r"\n1\1,south", (INPUTS / "reused_ids.csv").read_text())
+    events, notes = read(read_events, table)
+    assert (events.loss @ events.rate, notes) == (10, "")
+
+
 @pytest.mark.parametrize(
     ("source", "options", "count", "total", "warning"),
     [
@@ -253,6 +319,7 @@ def test_the_totals_are_shown_but_not_as_a_warning(read, capsys):
         ("climada_impact.csv", {"date_column": False}, 8, 204_000, "read_events"),
         (SELT, {}, 6, 10_500, "6 statistics with a negative SampleId.*in 'SampleId'"),
         (SELT, {"where": {"SampleId": -1}}, 3, 5250, None),
+        (three("Event,Return period,Loss", "{i},{i}0,{loss}"), {}, 3, 5250, "read 'Loss'"),
         (BASES, {}, 6, 13_125, "'Gross', 'Net' in 'Basis'.*where="),
         (three("EventId,Claim no,Loss", "{i},{i}1,{loss}", "{i},{i}2,7"), {}, 6, 5271, None),
         ("loss\n１，２５０．５\n９８\n", {}, 2, 1348.5, None),
@@ -270,6 +337,9 @@ def test_losses(read, source, options, count, total, warning):
     [
         ("rownum_persp.csv", "'GU', 'GR' in 'PERSPCODE'"),
         ("date,Exposure\n2020-01-01,5\n2020-02-01,7\n", "no column holds"),
+        (EPT, "'ReturnPeriod' belongs to an exceedance curve"),
+        ("ep_curve.csv", "exceedance curve"),
+        ("PAR1\x15\x04\0\0\0PAR1", "Parquet.*open it with pandas(?!.*encoding)"),
     ],
     ids=short,
 )

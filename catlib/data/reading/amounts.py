@@ -73,8 +73,11 @@ def _shape(text: str) -> _Shape:
     found = _NUMBER.fullmatch(text) if len(text) < 100 else None
     if not found or (around := found["before"] + found["after"]).count("(") != around.count(")"):
         return _Shape()
+    marks = "".join(mark for mark in ".," if _PATTERNS[mark].fullmatch(found["digits"]))
+    if found["exponent"] and marks == ".,":  # 2.500E-05 has no thousands
+        marks = re.sub("[^.,]", "", found["digits"]) or marks
     return _Shape(
-        marks="".join(mark for mark in ".," if _PATTERNS[mark].fullmatch(found["digits"])),
+        marks=marks,
         digits=slice(*found.span("digits")),
         sign=-1 if re.search("[-−(]", around) else 1,
         currency=(found["prefix"] or found["suffix"] or "").upper(),

@@ -14,12 +14,21 @@ import pandas as pd
 from ..._support.errors import real
 from .amounts import are_numbers
 from .columns import SPREAD, Columns
+from .doubts import (
+    WEIGHT_ROUNDING,
+    check_weights,
+    doubt_rounding,
+    doubt_yearly_totals,
+    unknown_columns,
+)
 from .files import load
 from .layout import TOTAL, Table
-from .readers import FEWEST_TERMS, RATE, Source, check_options
+from .readers import FEWEST_TERMS, Source, check_options
 from .rows import (
+    CURVE,
     EVENT,
     PERIOD,
+    RATE,
     WHEN,
     choice,
     keep_one_version,
@@ -33,11 +42,9 @@ from .units import converted
 _LOSS = "(mean|expected|event)?loss|mean|perspvalue|atevent"
 _MONEY = ".*(loss|damage|cost|amount|claim|paid|incurred|gross|net|schaden|betrag|montant).*"
 _WEIGHT = "(period|year)?weight"
-_EXCEEDANCE = ".*(returnperiod|exceed|cumul).*|rp(years)?|[ao]?ep(prob.*|rate|type)?"
+_EXCEEDANCE = f"{CURVE}|.*(exceed|cumul).*"
 #: A printed total agrees with the sum of its rounded terms to about this share.
 _ROUNDING = 1e-3
-#: The weights of all periods add up to 1, or a little more: 1 / 60,000 is printed as 0.000017.
-_MOST_WEIGHT = 1.05
 
 
 def read_events(
@@ -98,13 +105,22 @@ def read_events(
     keep_one_version(records, columns, events.loss * events.rate, sample_type, means=True)
     records.leave_out((events.rate == 0) & (events.loss > 0), "loss row(s) at the rate 0")
     once = {*rate} <= {*columns.matching(_WEIGHT)}  # under years= there is no such column
+    rates = events.rate
     events = _merged(records, columns, events, ids[:1], once)
+    if once:
+        doubt_yearly_totals(records, columns, rates)
+        check_weights(records, columns, rates, named=rate_column is not None)
+        if rate:
+            doubt_rounding(records, columns, rates)
+    chosen = [columns.find("where", name) for name in where or ()]
+    used = [loss, *rate, *ids[:1], *chosen, *columns.matching("summaryid")]
+    unknown = unknown_columns(records, columns, used)
     if spreads := columns.listed({*columns.matching(SPREAD)} - {loss}):
         table.sheet.remarks.append(f"ignored {spreads}: each event costs just its mean loss")
     table.sheet.warn()
     print(
         f"{table.sheet.name}: {len(events):,} events at a total rate of {events.rate.sum():.6g} "
-        f"a year, with an average annual loss of {events.rate @ events.loss:,.10g}",
+        f"a year, with an average annual loss of {events.rate @ events.loss:,.10g}{unknown}",
         file=sys.stderr,
     )
     return events if ids else events.reset_index(drop=True)
@@ -130,7 +146,9 @@ def _rate_column(columns: Columns, wanted: Any, years: Any) -> list[int]:
             )
         sheet.remarks.append(f"{doubt}; check that the rates are those of single events")
     if years is not None:
-        if found:
+        # Weights that are just 1 / years, rounded, are not contradicted.
+        given = pd.to_numeric(pd.Series([c for j in found for c in columns.known[j]]), "coerce")
+        if found and not (found == weights and abs(given - 1 / years).max() <= WEIGHT_ROUNDING):
             sheet.remarks.append(f"ignored {columns.listed(found)}, since years= gives the rates")
         return []
     if len(found) != 1:
@@ -185,10 +203,6 @@ def _merged(records: Records, columns: Columns, events: Any, ids: list[int], onc
     if not columns.matching(f"{EVENT}|event"):
         report_repeats(records, columns)
     events, keys = events[records.kept], keys.reindex(events.index)[records.kept]
-    for j in {*columns.matching(PERIOD)} & {*when}:
-        if (weight := events.rate.groupby(keys[j]).first().sum()) > _MOST_WEIGHT:
-            problem = f"the periods of {columns.names[j]!r} have a total weight of {weight:.3g}"
-            raise sheet.error(f"{problem}, above 1; pass years= with the number of years simulated")
     if summaries and (parts := keys[summaries[0]].nunique()) > 1:
         # If an event occurs twice at one date, the second row of each summary is the second time.
         nth = keys.groupby(list(keys)).cumcount()
@@ -211,7 +225,7 @@ def _refuse_repeats(records: Records, columns: Columns, keys: pd.DataFrame, once
         records.leave_out(rows.duplicated(), "row(s) that copy another")
     for k in np.flatnonzero(records.kept)[keys[records.kept].duplicated()][:1]:
         j = telling_column(records, columns, list(keys), keys.groupby(list(keys)).ngroup())
-        remedy = "keep one, or add up its parts"
+        remedy = "add up the rows if they are parts of its loss, or delete a copy"
         if j in columns.matching(WHEN):
             remedy = f"if {columns.listed([j])} is simulated, pass years= with the number of years"
         elif j is not None:
@@ -219,4 +233,5 @@ def _refuse_repeats(records: Records, columns: Columns, keys: pd.DataFrame, once
         elif once:
             return
         problem = f"event {keys.iloc[k, 0]} has a row already"
-        raise records.sheet.error(f"{problem}; {remedy}", records.rows[k])
+        apart = "if these are different events, give each its own number"
+        raise records.sheet.error(f"{problem}; {apart}. Otherwise, {remedy}", records.rows[k])

@@ -35,6 +35,7 @@ _MARKS = {
 _OTHER_FORMATS = {
     "a binary .xls or password-protected workbook": rb"\xd0\xcf\x11\xe0",
     "a gzip archive": rb"\x1f\x8b",
+    "a Parquet or Arrow file": rb"PAR1|ARROW1",
     "a PDF document": rb"%PDF",
     "a web page, XML or JSON": rb"(?i)(\xef\xbb\xbf)?\s*(<(!doc|\?xml|html|table)|[{\[]\s*[{\[\"])",
 }

@@ -17,14 +17,12 @@ from .amounts import is_number, parse_numbers
 from .dates import parse_dates
 from .files import load
 from .layout import Table, upright
-from .rows import keep_one_version, report_repeats, select
+from .rows import CURVE, EVENT, NAME, RATE, WHEN, keep_one_version, report_repeats, select
 from .sheet import Records, whole
 from .spelling import PERIODS, is_date
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
-#: Headings of the yearly rate in an event loss table.
-RATE = r"(event|ann|annual|yearly|occurrence)?(rate|freq|frequency)(peryear|pa)?|lambda"
 #: A sum is told from a chance equality by its exactness, and by the number of its terms: more of
 #: them in a file of one column, where no other cell could show a date.
 _SAME_SUM, FEWEST_TERMS, _FEWEST_ALONE = 1e-6, 3, 5
@@ -82,7 +80,13 @@ def read_losses(
     """
     check_options(decimal=decimal, dayfirst=dayfirst, period=period, errors=errors)
     table = Table(load(path, sheet, encoding, decimal), [column, date_column])
+    curves = table.columns.matching(CURVE)
     value, when = _columns(table, column, date_column, bool(period), table.columns.not_losses())
+    if curves and not when and not table.columns.matching(f"{WHEN}|{EVENT}|{NAME}|name"):
+        raise table.sheet.error(
+            f"{table.columns.listed(curves)} belongs to an exceedance curve, whose rows are "
+            "quantiles and not single losses; export the losses, or drop that column if they are"
+        )
     records = table.records(value, when[0] if when else None, errors == "skip")
     records = select(records, table.columns, where)
     amounts = numbers(table, records, records.cells(value), decimal, [value, *when], "loss")

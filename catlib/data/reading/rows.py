@@ -15,7 +15,11 @@ from .columns import NOT_LOSS, Columns, words
 from .sheet import SAMPLE, Records
 
 EVENT = "event(id|no|num|number)"
-_NAME = "(event|storm)(name|id)?"
+NAME = "(event|storm)(name|id)?"
+#: Headings of the yearly rate in an event loss table.
+RATE = r"(event|ann|annual|yearly|occurrence)?(rate|freq|frequency)(peryear|pa)?|lambda"
+#: Headings of an exceedance curve.
+CURVE = ".*(returnperiod|exceed[ae]nce).*|rp(years)?|[ao]?ep(prob.*|rate|type)?"
 PERIOD = "(sim|simulation|simulated)?(period|year|yr|trial)(id|no|number)?"
 #: Headings that say when an event occurs.
 WHEN = f"{PERIOD}|(event|occ)?(year|month|day(ofyear)?|hour|minute|time)|.*date(id)?|seq(uence)?"
@@ -102,7 +106,7 @@ def telling_column(records: Records, columns: Columns, keys: list[int], events: 
     """
     events = events.where(records.kept)
     few = records.only(events.isin(events[records.kept & events.duplicated()][:SAMPLE]))
-    measures, sizes = columns.matching(f"{NOT_LOSS}|.*(loss|value)|mean"), {}
+    measures, sizes = columns.matching(f"{NOT_LOSS}|{RATE}|.*(loss|value)|mean"), {}
     for j, known in enumerate(columns.known[: len(columns.all)]):
         # Two rows are too few to show a numbering.
         if j not in measures and (size := len({*known})) < max(len(known), 3):
@@ -114,7 +118,7 @@ def telling_column(records: Records, columns: Columns, keys: list[int], events: 
 
 def report_repeats(records: Records, columns: Columns) -> None:
     """Warn of rows that share an event but are kept: they may be claims, or share only a name."""
-    for event in (columns.matching(EVENT) or columns.matching(_NAME))[:1]:
+    for event in (columns.matching(EVENT) or columns.matching(NAME))[:1]:
         keys, events = (
             [event, *columns.matching(WHEN)],
             pd.Series(records.cells(event), dtype=object),

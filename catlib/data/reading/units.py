@@ -17,11 +17,17 @@ from .sheet import Records
 
 _COLUMNS = {"rate": "(rate|freq|frequency)units?", "loss": "(loss)?(units?|currency|ccy)"}
 _FRACTIONS = {r"\b(per ?cent(age)?|pct)\b": 0.01, r"\bper ?mill?e?\b": 0.001}
-_PER_YEAR = {r"\bmonth(ly)?\b": 12.0, r"\bdecade\b": 0.1, r"\bcentury\b": 0.01}
-#: What is left of a unit that we do not know, as in "per day", "per 1,000 years" or "x 10^-3".
+_PER_YEAR = {
+    r"\b(daily|per day|1 per d)\b": 365.25,
+    r"\b(weekly|per week|1 per w)\b": 365.25 / 7,
+    r"\b(month(ly)?|1 per m)\b": 12.0,
+    r"\bdecade\b": 0.1,
+    r"\bcentury\b": 0.01,
+}
+#: What is left of a unit that we do not know, as in "per hour", "per 1,000 years" or "x 10^-3".
 _UNKNOWN = re.compile(
     r"\b(per|x) ?\d|\b1 in\b|\bper (?!year|yr|ann|event|[ay]\b)|\b(\de|10) \d"
-    r"|\b(daily|day|week(ly)?|quarter(ly)?|bps?|ppm|years|log\d*|ln)\b"
+    r"|\b(day|week|quarter(ly)?|bps?|ppm|years|log\d*|ln)\b"
 )
 
 
