@@ -36,6 +36,7 @@ parts:
       - file: chapters/own_model
       - file: chapters/explorer
       - file: chapters/data
+      - file: chapters/report
   - caption: Conclusion
     chapters:
       - file: chapters/findings

@@ -12,8 +12,9 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell
 
 RESULTS = Path(__file__).parents[1] / "chapters" / "results"
+METHOD_CHAPTERS = "ou", "jumps", "hjb", "howard", "meanfield"
 #: The chapters that are small enough for a browser, and are tested there.
-FOR_THE_BROWSER = "ou", "jumps", "hjb", "howard", "meanfield", "explorer", "own_model"
+FOR_THE_BROWSER = *METHOD_CHAPTERS, "own_model", "explorer", "data", "report"
 #: What comes with ``catlib[notebooks]``, by the name that imports it.
 PROVIDED = {"catlib", "IPython", "ipywidgets", "matplotlib", "numpy", "pandas", "scipy"}
 FOLDED = {"hide-input", "remove-input", "hide-cell", "remove-cell"}
