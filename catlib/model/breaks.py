@@ -6,17 +6,22 @@ again, eight times as finely. Under that zoom the peak of a step keeps its heigh
 falls by 8, that of a jump in curvature by 64, and a smooth one by 8^6. So the zoom both tells them
 apart and closes in on the place.
 
+A sharp point *moves* if a small shift of the function's other variables takes it elsewhere. No mesh
+can end at such a point, so it is reported and left out.
+
 What is smooth may still be too narrow for one polynomial, as a thin bump is. So the stretches
 between the sharp points are halved until a polynomial fits the scan on each part.
 """
 
-import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
 from .._support.arrays import TINY, Array, Interval
+from .._support.quadrature import subdivide
 
 #: Maps points to the values of one or more functions, indexed [row, point].
 Profile = Callable[[Array], Array]
@@ -25,47 +30,51 @@ Profile = Callable[[Array], Array]
 SCAN = 4097
 #: A value this share of its range to one side of a sharp point is surely on that side.
 HAIR = 1e-7
+MOST_PEAKS = 500  # enough for a step in every month of forty years
 
 _ORDER = 6  # of the differences
-_ZOOM, _ZOOMS = 8, 7  # seven zooms place a step to 1e-9 of the range, well within a hair
-_WINDOW = np.arange(-5 * _ZOOM, 5 * _ZOOM + 1)  # a peak is within five old spacings of its cause
+_SIDE = _ORDER // 2  # the points of a difference to either side of its middle
+_ZOOM = 8
+_ZOOMS = 7  # these place a step to 1e-9 of the range, well within a hair
+_REACH = 5 * _ZOOM  # of a window, in spacings: a peak is within five old spacings of its cause
 #: A peak is followed from this height, relative to the function, and until it sinks into rounding.
-_VISIBLE, _ROUNDING = 1e-10, 3e-13
+_VISIBLE = 1e-10
+_ROUNDING = 3e-13
 #: A peak must also be this many times the lowest tenth of the heights, which noise is not.
 _ABOVE_THE_REST = 100.0
-#: The share of its height that a step's peak keeps under all zooms, and a sharp one's under one.
-_STEP_KEEPS, _SHARP_KEEPS = 0.01, 1e-3
-MOST_PEAKS = 500  # enough for a step in every month of forty years
+_STEP_KEEPS = 0.01  # the share of its height that the peak of a step keeps under all zooms
+_SHARP_KEEPS = 1e-3  # and that of any sharp point under one
 
 #: A polynomial of this degree must fit to this share of the function's size. The solver's own
 #: polynomials then see the feature, and the difference of its levels measures what is left.
-_DEGREE, _FIT = 8, 1e-4
+_DEGREE = 8
+_FIT = 1e-4
 _CHEBYSHEV = chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV, _DEGREE)).T
 _MOST_KNOTS = 40  # beyond this a mesh is too large to solve on, and the audit reports what is lost
 
+#: A peak has a row and a place, and the spacing and the height at which it was last seen. Its
+#: strength is its height in the first scan, and it is a step if it has kept that height.
+_PEAK = np.dtype(
+    {"names": ["row", "place", "spacing", "height", "strength", "step"], "formats": list("idddd?")}
+)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Breaks:
-    """The places along one axis, rising, at which a polynomial should end.
 
-    At a ``sharp`` one the function jumps or has a kink; ``steps`` are those where it jumps.
-    ``knots`` divide smooth features. ``moving`` says that some sharp points were left out because
-    they shift with another variable, so that no mesh can follow them.
-    """
+class Breaks(NamedTuple):
+    """The places along one axis, rising, at which a polynomial should end."""
 
-    sharp: Array = dataclasses.field(default_factory=lambda: np.empty(0))
-    steps: Array = dataclasses.field(default_factory=lambda: np.empty(0))
-    knots: Array = dataclasses.field(default_factory=lambda: np.empty(0))
+    #: Where the function has a kink or a step, and those places where it is a step.
+    sharp: Array = np.empty(0)
+    steps: Array = np.empty(0)
+    #: Further places, which divide narrow but smooth features.
+    knots: Array = np.empty(0)
+    #: Whether a sharp point was left out because it moves, and whether a step was.
     moving: bool = False
+    moving_step: bool = False
 
     @property
     def all(self) -> Array:
         return np.union1d(self.sharp, self.knots)
-
-    def mapped(self, function: Callable[[Array], Array]) -> "Breaks":
-        """The same places in another, rising coordinate."""
-        return Breaks(function(self.sharp), function(self.steps), function(self.knots), self.moving)
 
 
 def find_breaks(
@@ -83,7 +92,7 @@ def find_breaks(
     Parameters
     ----------
     shifted
-        The profile with its other variables moved a little. A sharp point that it lacks is moving.
+        The profile with its other variables shifted a little. Without it, nothing moves.
     core
         Where a row has its typical size; by default, everywhere. Roughness is relative to that
         size plus the local one.
@@ -94,142 +103,142 @@ def find_breaks(
     scan
         The number of points of the first scan.
     """
-    points = np.linspace(*ends, scan)
-    values = profile(points)
-    sizes = np.abs(values)
-    inside = (points >= (core or ends)[0]) & (points <= (core or ends)[1])
-    typical = sizes[:, inside].max(axis=1, initial=0.0) + _VISIBLE * sizes.max(axis=1) + TINY
+    search = _Search(profile, ends, core or ends, scan)
+    peaks = search.sharp_points()
+    moves = search.lacks(shifted, peaks)
+    if shifted and any(moves & peaks["step"]):
+        # A fixed step may vanish too, if the shift leaves a band in which alone it exists. But one
+        # that has moved turns up at a new place.
+        others = _Search(shifted, ends, core or ends, scan).sharp_points()
+        arrived = others["step"] & search.lacks(profile, others)
+        moves &= ~peaks["step"] | np.isin(peaks["row"], others["row"][arrived])
+    moving = peaks[moves]
 
-    peaks = _follow(profile, ends, points, values, typical)
-    moving = np.zeros(len(peaks), bool)
-    if shifted is not None and len(peaks):
-        heights = _rescan(shifted, ends, peaks, peaks["spacing"], typical)[1]
-        moving = heights.max(axis=1) < peaks["height"] / 10
-    smooth_rows = ~np.isin(np.arange(len(values)), peaks["row"][moving])
-    fixed = peaks[~moving]
-
-    # The sharp points of all rows together.
-    spacing = points[1] - points[0]
-    sharp = fixed[_distinct(fixed["place"], fixed["spacing"])]
-    if len(sharp) > most:  # such as the nodes of an interpolated table
-        sharp = sharp[sharp["strength"] > 10 * np.sort(sharp["strength"])[-most - 1]]
-
-    # The knots, between those and the edges that any mesh has. A row that moves gets none.
-    even = np.linspace(*ends, panels + 1)[1:-1]
-    even = even[np.abs(even[:, None] - sharp["place"]).min(axis=1, initial=np.inf) > spacing]
-    edges = np.unique(np.concatenate([ends, even, sharp["place"]]))
-    scale = np.where(smooth_rows[:, None], sizes + typical[:, None], np.inf)
-    knots = np.setdiff1d(_knots(profile, edges, points, values, scale), [*ends, *sharp["place"]])
-    return Breaks(sharp["place"], sharp["place"][sharp["step"]], knots, bool(moving.any()))
+    # The fixed points of all rows together.
+    sharp = _distinct(peaks[~moves])
+    if sharp.size > most:  # such as the nodes of an interpolated table
+        strength = sharp["strength"]
+        sharp = sharp[strength > 10 * np.sort(strength)[-most - 1]]
+    places = sharp["place"]
+    knots = search.knots(places, panels, ignored_rows=moving["row"])
+    return Breaks(places, places[sharp["step"]], knots, moving.size > 0, any(moving["step"]))
 
 
-# A peak: its row and place; the spacing and the height at which it was last seen; its height in the
-# first scan; and whether it has kept its height.
-_PEAK = np.dtype(
-    [(name, float) for name in ("place", "spacing", "height", "strength")]
-    + [("row", int), ("step", bool)]
-)
+class _Search:
+    """A scan of ``profile`` at ``count`` points, and the closer looks that follow from it."""
 
+    def __init__(self, profile: Profile, ends: Interval, core: Interval, count: int) -> None:
+        self._profile = profile
+        self._ends = ends
+        self._points, self._spacing = np.linspace(*ends, count, retstep=True)
+        self._values = profile(self._points)
+        sizes = np.abs(self._values)
+        in_core = self._points.clip(*core) == self._points
+        floor = _VISIBLE * sizes.max(axis=1) + TINY
+        self._typical = (sizes[:, in_core].max(axis=1, initial=0.0) + floor)[:, None]
 
-def _follow(
-    profile: Profile, ends: Interval, points: Array, values: Array, typical: Array
-) -> np.ndarray:
-    """The sharp points of each row: the peaks of the scan that outlast a zoom."""
-    peaks, spacing = _first_peaks(points, values, typical), points[1] - points[0]
-    faded = []
-    for zoom in range(_ZOOMS):
-        peaks = peaks[np.argsort(-peaks["height"])[:MOST_PEAKS]]
-        if not len(peaks):
-            break
-        spacing /= _ZOOM
-        closer, parents = _zoomed(profile, ends, peaks, spacing, typical)
-        # A peak that fades at once was smooth. One that fades later has sunk into rounding.
-        if zoom:
-            faded.append(np.delete(peaks, parents))
-        # Windows overlap, and may have found the same peak of a row. Rows are set apart for that.
-        places = closer["place"] + 2 * (ends[1] - ends[0]) * closer["row"]
-        peaks = closer[_distinct(places, closer["spacing"])]
-    return np.concatenate([*faded, peaks])
+    def sharp_points(self) -> np.ndarray:
+        """The peaks of each row that outlast a zoom."""
+        heights = _heights(self._values, self._typical)
+        background = np.quantile(heights, 0.1, axis=1, keepdims=True)
+        rows, columns = _summits(heights, np.maximum(_VISIBLE, _ABOVE_THE_REST * background))
+        peaks = np.zeros(rows.size, _PEAK)
+        peaks["row"] = rows
+        peaks["place"] = self._points[columns + _SIDE]
+        peaks["spacing"] = self._spacing
+        peaks["height"] = peaks["strength"] = heights[rows, columns]
 
+        faded = []
+        for zoom in range(_ZOOMS):
+            if not peaks.size:
+                break
+            peaks = peaks[np.argsort(-peaks["height"])[:MOST_PEAKS]]
+            closer, parents = self._zoomed(peaks)
+            # A peak that fades at once was smooth. One that fades later has sunk into rounding.
+            if zoom:
+                faded.append(np.delete(peaks, parents))
+            peaks = _distinct(closer, by_row=True)  # windows overlap
+        return np.concatenate([*faded, peaks])
 
-def _first_peaks(points: Array, values: Array, typical: Array) -> np.ndarray:
-    """The peaks of the scan that stand out from rounding and from noise."""
-    heights = _heights(values, typical[:, None])
-    least = np.maximum(_VISIBLE, _ABOVE_THE_REST * np.quantile(heights, 0.1, axis=1, keepdims=True))
-    rows, columns = np.nonzero(_is_peak(heights) & (heights > least))
-    peaks = np.zeros(rows.size, _PEAK)
-    peaks["row"], peaks["place"] = rows, points[columns + _ORDER // 2]
-    peaks["height"] = peaks["strength"] = heights[rows, columns]
-    return peaks
+    def lacks(self, profile: Profile | None, peaks: np.ndarray) -> np.ndarray:
+        """Whether each of ``peaks`` is missing from another ``profile``, if there is one."""
+        if not (profile and peaks.size):
+            return np.zeros(peaks.size, bool)
+        _, heights = self._windows(profile, peaks)
+        return heights.max(axis=1) < peaks["height"] / 10
 
+    def knots(self, sharp: Array, panels: int, ignored_rows: np.ndarray) -> Array:
+        """The ends of the parts into which panels are halved, until polynomials fit the scan."""
+        allowed = _FIT * (np.abs(self._values) + self._typical)
+        allowed[ignored_rows] = np.inf
 
-def _zoomed(
-    profile: Profile, ends: Interval, peaks: np.ndarray, spacing: float, typical: Array
-) -> tuple[np.ndarray, np.ndarray]:
-    """The peaks that remain at this finer ``spacing``, and the index of each one's parent."""
-    windows, heights = _rescan(profile, ends, peaks, spacing, typical)
-    least = np.maximum(_ROUNDING, _SHARP_KEEPS * peaks["height"][:, None])
-    parents, columns = np.nonzero(_is_peak(heights) & (heights > least))
-    closer = peaks[parents]
-    closer["place"], closer["spacing"] = windows[parents, columns + _ORDER // 2], spacing
-    closer["height"] = heights[parents, columns]
-    closer["step"] = closer["height"] > _STEP_KEEPS * closer["strength"]
-    return closer, parents
+        def is_rough(low: Array, high: Array) -> np.ndarray:
+            middle = (low + high) / 2
+            half = high - middle
+            samples = self._profile((middle[:, None] + half[:, None] * _CHEBYSHEV).ravel())
+            coefficients = samples.reshape(len(allowed), low.size, -1) @ _TO_COEFFICIENTS
+            panel = np.searchsorted(high[:-1], self._points)
+            offset = self._points - middle[panel]
+            basis = chebyshev.chebvander(offset / half[panel], _DEGREE)
+            fitted = np.einsum("rpk,pk->rp", coefficients.take(panel, axis=1), basis)
+            misses = (np.abs(fitted - self._values) > allowed).any(axis=0)
+            # A point on an edge may belong to the other side, and two points cannot judge a fit.
+            inside = half[panel] - np.abs(offset) > self._spacing / _ZOOM
+            return (np.bincount(panel, misses & inside, low.size) > 0) & (half > self._spacing)
 
+        given = np.union1d(self._ends, sharp)
+        even = np.linspace(*self._ends, panels + 1)
+        even = even[np.abs(even[:, None] - given).min(axis=1) > self._spacing]
+        return np.setdiff1d(subdivide(np.union1d(given, even), is_rough, 2, _MOST_KNOTS), given)
 
-def _rescan(
-    profile: Profile, ends: Interval, peaks: np.ndarray, spacing: Array | float, typical: Array
-) -> tuple[Array, Array]:
-    """A window of points around each peak, and the heights of its own row there."""
-    reach = _WINDOW[-1] * spacing
-    centres = np.clip(peaks["place"], ends[0] + reach, ends[1] - reach)
-    windows = np.clip(centres[:, None] + np.reshape(spacing, (-1, 1)) * _WINDOW, *ends)
-    windows[:, 0] = np.where(centres == ends[0] + reach, ends[0], windows[:, 0])  # not by rounding
-    windows[:, -1] = np.where(centres == ends[1] - reach, ends[1], windows[:, -1])
-    values = profile(windows.ravel()).reshape(-1, *windows.shape)
-    own = values[peaks["row"], np.arange(len(peaks))]
-    return windows, _heights(own, typical[peaks["row"], None])
+    def _zoomed(self, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The peaks that remain at a finer spacing, and the index of each one's parent."""
+        peaks = peaks.copy()
+        peaks["spacing"] /= _ZOOM
+        windows, heights = self._windows(self._profile, peaks)
+        least = np.maximum(_ROUNDING, _SHARP_KEEPS * peaks["height"])
+        parents, columns = _summits(heights, least[:, None])
+        closer = peaks[parents]
+        closer["place"] = windows[parents, columns + _SIDE]
+        closer["height"] = heights[parents, columns]
+        # A faint kink sinks into rounding before it has lost much, so a step must stay visible too.
+        closer["step"] = closer["height"] > np.maximum(_STEP_KEEPS * closer["strength"], _VISIBLE)
+        return closer, parents
+
+    def _windows(self, profile: Profile, peaks: np.ndarray) -> tuple[Array, Array]:
+        """Points around each peak at its spacing, and the heights of its own row there."""
+        low, high = self._ends
+        reach = _REACH * peaks["spacing"]
+        first = np.clip(peaks["place"] - reach, low, high - 2 * reach)
+        last = np.clip(peaks["place"] + reach, low + 2 * reach, high)
+        windows = np.linspace(first, last, 2 * _REACH + 1, axis=1).clip(low, high)
+        values = profile(windows.ravel()).reshape(-1, *windows.shape)
+        own = values[peaks["row"], np.arange(peaks.size)]
+        return windows, _heights(own, self._typical[peaks["row"]])
 
 
 def _heights(values: Array, typical: Array) -> Array:
     """The differences along each row, relative to the values that enter them."""
-    local = np.maximum(np.abs(values[:, :-_ORDER]), np.abs(values[:, _ORDER:]))
+    sizes = np.abs(values)
+    local = np.maximum(sizes[:, :-_ORDER], sizes[:, _ORDER:])
     return np.abs(np.diff(values, _ORDER)) / (local + typical)
 
 
-def _is_peak(heights: Array) -> np.ndarray:
-    """Whether each height is the greatest among those that share half of its points."""
-    side = _ORDER // 2
-    padded = np.pad(heights, [(0, 0), (side, side)])
-    shifts = [padded[:, k : k + heights.shape[1]] for k in range(_ORDER + 1)]
-    return (heights > np.max(shifts[:side], axis=0)) & (heights >= np.max(shifts[side:], axis=0))
+def _summits(heights: Array, least: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the heights above ``least`` that top their nearest neighbours."""
+    rows, columns = np.nonzero(heights > least)
+    padded = np.pad(heights, [(0, 0), (_SIDE, _SIDE)])
+    neighbours = sliding_window_view(padded, _ORDER + 1, axis=1)[rows, columns]
+    is_top = neighbours.argmax(axis=1) == _SIDE
+    return rows[is_top], columns[is_top]
 
 
-def _distinct(places: Array, spacings: Array) -> np.ndarray:
-    """The indices, by rising place, of the best placed of each group that are one point."""
-    kept: list[int] = []
-    for n in np.argsort(spacings, kind="stable"):
-        if np.abs(places[kept] - places[n]).min(initial=np.inf) > _ORDER * spacings[n]:
-            kept.append(int(n))
-    return np.array(sorted(kept, key=places.__getitem__), int)
-
-
-def _knots(profile: Profile, edges: Array, points: Array, values: Array, scale: Array) -> Array:
-    """The ends of the parts into which panels are halved, until polynomials fit the scan."""
-    knots, spacing = np.empty(0), points[1] - points[0]
-    while knots.size < _MOST_KNOTS:
-        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-        samples = profile((middles[:, None] + halves[:, None] * _CHEBYSHEV).ravel())
-        coefficients = samples.reshape(len(values), middles.size, -1) @ _TO_COEFFICIENTS
-        panel = np.searchsorted(edges[1:-1], points)
-        local = (points - middles[panel]) / halves[panel]
-        basis = chebyshev.chebvander(local, _DEGREE)
-        fitted = np.einsum("rpk,pk->rp", coefficients[:, panel], basis)
-        # A point on an edge may belong to the other side, and two points cannot judge a fit.
-        judged = ((1 - np.abs(local)) * halves[panel] > spacing / _ZOOM) & (halves[panel] > spacing)
-        rough = np.unique(panel[judged & (np.abs(fitted - values) > _FIT * scale).any(axis=0)])
-        if not rough.size:
-            break
-        knots = np.unique(np.concatenate([knots, edges[rough], middles[rough], edges[rough + 1]]))
-        edges = np.union1d(edges, middles[rough])
-    return knots
+def _distinct(peaks: np.ndarray, by_row: bool = False) -> np.ndarray:
+    """The best placed of each group of peaks that are one point, by rising place."""
+    kept = np.zeros(peaks.size, bool)
+    for n in np.argsort(peaks["spacing"], kind="stable"):
+        same = np.abs(peaks["place"] - peaks["place"][n]) <= _ORDER * peaks["spacing"][n]
+        if by_row:
+            same &= peaks["row"] == peaks["row"][n]
+        kept[n] = not kept[same].any()
+    return np.sort(peaks[kept], order="place")

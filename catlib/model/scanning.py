@@ -13,13 +13,14 @@ from .breaks import MOST_PEAKS, SCAN, Breaks, find_breaks
 from .equations import Equations
 from .model import Means
 
-#: The share of its distance from the others' mean by which an anchor is moved, to see whether a
-#: break moves with it.
-_SHIFT = 1e-3
-#: The most sharp points that a mesh can afford, where that is not as many as are found.
-_MOST_SHARP = {"x": 12, "y": 12, "u": 40}
+#: To see whether a break moves, each anchor is shifted by this share of its way to their mean. Each
+#: variable has another share, so that no break in x - y, say, stays in place.
+_SHIFTS = 1e-3 * np.sqrt([[1], [2], [3], [4], [5]])
+_SHIFT_OF_MEANS = 1e-3
 #: A break this near to a known place, in the unit of its axis, is at that place.
 _SAME_PLACE = 1e-5
+#: A rise of the log price, and so about the surge, that stands for an ordinary one.
+_SOME_SURGE = 0.1
 
 
 class States(NamedTuple):
@@ -33,60 +34,68 @@ class States(NamedTuple):
 
     def lines(self, **along: Array) -> "States":
         """The lines [anchor, point] through these anchors, ``along`` the points of one variable."""
-        return States(*(values[:, None] for values in self))._replace(**along)
+        columns = {name: values[:, None] for name, values in self._asdict().items()}
+        return States(**columns | along)
 
 
 class Axis(NamedTuple):
-    """The variable ``name``, as ``origin + unit * function(place)`` for places between ``ends``.
-
-    ``core`` is as for :func:`.find_breaks`, and ``known`` are values at which a break is likely.
-    """
+    """The variable ``name``, as ``origin + unit * function(place)`` for places between ``ends``."""
 
     name: str
-    ends: Interval
-    function: str = "positive"  # a NumPy function, by name; this one is the identity
+    ends: Interval = (0.0, 1.0)
+    function: np.ufunc = np.positive
     origin: float = 0.0
     unit: float = 1.0
-    core: Interval | None = None
+    #: Values at which a break is likely.
     known: tuple[float, ...] = ()
+    #: The rest are passed to :func:`.find_breaks`.
+    core: Interval | None = None
+    most: int = MOST_PEAKS
+    scan: int = SCAN
 
     def variable(self, places: Array) -> Array:
-        return self.origin + self.unit * getattr(np, self.function)(places)
+        return self.origin + self.unit * self.function(places)
 
     def snapped(self, places: Array) -> Array:
+        """The variable at ``places``, or a known value that is as good as the same."""
         values = self.variable(places)
-        for value in self.known:
-            values = np.where(np.abs(values - value) < _SAME_PLACE * self.unit, value, values)
+        for known in self.known:
+            values[np.abs(values - known) < _SAME_PLACE * self.unit] = known
         return np.unique(values)
 
 
-def scan(equations: Equations, axis: Axis, anchors: States, less_surge: bool = False) -> Breaks:
-    """The breaks along ``axis``; with ``less_surge``, of the costs without the surge cost."""
+def scan(equations: Equations, axis: Axis, anchors: Array, less_surge: bool = False) -> Breaks:
+    """The breaks along ``axis``; with ``less_surge``, of the costs without the surge cost.
 
-    def profile(anchors: States, places: Array) -> Array:
-        lines = anchors.lines(**{axis.name: axis.variable(places)})
-        fields = map(np.atleast_2d, _fields(equations, axis.name, lines, less_surge))
-        # A mixture over the anchors breaks wherever one line does, and is far cheaper to search.
-        # Unequal weights keep the steps of two lines from cancelling.
-        weights = np.sqrt(np.arange(1.0, anchors.t.size + 1))
-        rows = (weights @ field if len(field) > 1 else field[0] for field in fields)
-        return np.array([expand(row, places) for row in rows])
+    ``anchors`` has a row for each variable of :class:`States`.
+    """
+    # A mixture over the anchors breaks wherever one line does, and is far cheaper to search.
+    # Unequal weights keep the steps of two lines from cancelling.
+    weights = np.sqrt(1 + np.arange(anchors.shape[1]))
 
-    # Each variable moves by another share, so that no break in x - y, say, stays in place.
-    shifts = (_SHIFT * math.sqrt(k) * (v.mean() - v) for k, v in enumerate(anchors, 1))
-    shifted = States(*(values + shift for values, shift in zip(anchors, shifts, strict=True)))
-    # The scans in x and z span many scales. A cost takes one date at a time, which is slow.
-    points = {"x": 2 * SCAN, "z": 4 * SCAN, "t": SCAN // 2 if equations.dated else SCAN}
-    found = find_breaks(
-        partial(profile, anchors),
+    def profile(anchors: Array, means: Means | None, places: Array) -> Array:
+        lines = States(*anchors).lines(**{axis.name: axis.variable(places)})
+        methods = _methods(equations, axis.name, lines, means)
+        if less_surge:
+            _take_out_surge(equations, methods, lines.y, means)
+        rows = np.empty((len(methods), places.size))
+        for row, values in zip(rows, map(np.atleast_2d, methods.values()), strict=True):
+            row[:] = weights @ values if len(values) > 1 else values
+        return rows
+
+    means = equations.typical_means
+    shifted_means = means and {name: (1 - _SHIFT_OF_MEANS) * means[name] for name in means}
+    shifted_anchors = anchors + _SHIFTS * (anchors.mean(axis=1, keepdims=True) - anchors)
+    sharp, steps, knots, *moves = find_breaks(
+        partial(profile, anchors, means),
         axis.ends,
-        shifted=partial(profile, shifted),
+        shifted=partial(profile, shifted_anchors, shifted_means),
         core=axis.core,
         panels=math.ceil(np.ptp(axis.ends)),  # no mesh is coarser than one unit of place
-        most=_MOST_SHARP.get(axis.name, MOST_PEAKS),
-        scan=points.get(axis.name, SCAN),
+        most=axis.most,
+        scan=axis.scan,
     )
-    return found.mapped(axis.snapped)
+    return Breaks(axis.snapped(sharp), axis.snapped(steps), axis.snapped(knots), *moves)
 
 
 def running_along(
@@ -97,50 +106,59 @@ def running_along(
     if not equations.dated and not callable(means):
         return equations.running(0.0, x, y, u, means)
 
-    def at(date: float, x: Array, y: Array, u: Array) -> Array:  # a cost takes one date at a time
+    def at(date: float, *state: Array) -> Array:  # a cost takes one date at a time
         own = means(date) if callable(means) else means
-        return expand(equations.running(date, x, y, u, own), x, y, u)
+        return expand(equations.running(date, *state, own), *state)
 
     if t.ndim == 1:  # the lines run in time
-        return np.transpose([at(date, x[:, 0], y[:, 0], u[:, 0]) for date in t])
-    rows = ([a[n] if a.ndim == 2 else a for a in (x, y, u)] for n in range(len(t)))
-    return np.array([at(date, *state) for date, state in zip(t[:, 0], rows, strict=True)])
+        return np.hstack([at(date, x, y, u) for date in t])
+    # Each line has its own date, and its own value of the variables along which it does not run.
+    by_line = (np.broadcast_to(values, (t.size, values.shape[-1])) for values in (x, y, u))
+    return np.array(list(map(at, t.ravel(), *by_line)))
 
 
-def _fields(equations: Equations, name: str, lines: States, less_surge: bool) -> list[Array]:
+def _methods(
+    equations: Equations, name: str, lines: States, means: Means | None
+) -> dict[str, Array]:
     """Each method that takes the variable ``name``, on ``lines``."""
-    model, means, (t, x, y, u, z) = equations.model, equations.typical_means, lines
-    fields = {}
+    t, x, y, u, z = lines
+    found = {}
     if name in "txyu":
-        fields["running"] = running_along(equations, lines, means)
+        found["running"] = running_along(equations, lines, means)
     if name in "xy":
-        fields["terminal"] = equations.terminal(x, y, means)
-    if name in "xy" and equations.closes:
-        fields["ruin"] = equations.cost_at_ruin(x, y)
+        found["terminal"] = equations.terminal(x, y, means)
+        if equations.closes:
+            found["ruin"] = equations.cost_at_ruin(x, y)
     if name in "xyu":
-        fields |= {"drift": equations.drift(x, y, u), "volatility": equations.volatility(x, y, u)}
-    if name in "xyu" and means is not None:
-        fields |= {f"mean {key}": a for key, a in equations.aggregates(x, y, u).items()}
+        found["drift"] = equations.drift(x, y, u)
+        found["volatility"] = equations.volatility(x, y, u)
+        if means is not None:
+            for key, values in equations.aggregates(x, y, u).items():
+                found[f"mean {key}"] = values
     if name in "yuz":
-        fields["loss"] = equations.loss(y, z, u)
+        found["loss"] = equations.loss(y, z, u)
     if name in "yu" and "loss_income" in equations.replaced:  # it may be slow, so on one line only
         state = (y, u[:1]) if name == "y" else (y[:1], u)
-        factor = 0.0 if model.pricing == "fixed" else 1.0
-        fields["income"] = equations.net_income(*state, factor=factor)
+        found["income"] = equations.net_income(*state, float(equations.model.pricing != "fixed"))
     if name == "z":
-        fields["price jump"] = equations.price_jump(z)
+        found["price jump"] = equations.price_jump(z)
     if name == "t":
-        fields["season"] = equations.arrival_factor(t)
+        found["season"] = equations.arrival_factor(t)
+    return found
 
-    if less_surge:
-        crowd = 0.0 if means is None else means["surge"]
-        surges = {
-            "running": ou.surge_cost(model, y, crowd),
-            "terminal": ou.surge_cost(model, y, crowd, terminal=True),
-            "mean surge": ou.surge(model, y),
-        }
-        # What is left may be mere rounding, which must not be measured against itself.
-        size = sum(ou.surge_cost(model, model.theta + 0.1, crowd, end) for end in (False, True))
-        for key in surges.keys() & fields.keys():
-            fields[key] = fields[key] - surges[key] + (0.1 if key == "mean surge" else size)
-    return list(fields.values())
+
+def _take_out_surge(
+    equations: Equations, methods: dict[str, Array], y: Array, means: Means | None
+) -> None:
+    """Subtract from ``methods`` what the closed form of :mod:`.ou` accounts for.
+
+    What is left may be mere rounding, which must not be measured against itself. So a constant of
+    the size that was taken out is put in its place.
+    """
+    model = equations.model
+    cost = partial(ou.surge_cost, model, crowd=0.0 if means is None else means["surge"])
+    size = cost(model.theta + _SOME_SURGE) + cost(model.theta + _SOME_SURGE, terminal=True)
+    methods["running"] = methods["running"] - cost(y) + size
+    methods["terminal"] = methods["terminal"] - cost(y, terminal=True) + size
+    if means is not None:
+        methods["mean surge"] = methods["mean surge"] - ou.surge(model, y) + _SOME_SURGE

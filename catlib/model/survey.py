@@ -9,7 +9,6 @@ audits.
 """
 
 import dataclasses
-import math
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,7 +17,7 @@ from numpy.typing import ArrayLike
 from .._support.arrays import Array, Interval, hull
 from .._support.errors import interval
 from . import ou
-from .breaks import Breaks
+from .breaks import SCAN, Breaks
 from .calendar import Calendar
 from .checks import check, check_for_pole
 from .equations import Equations
@@ -27,12 +26,16 @@ from .scales import Scales, envelope, price_range, scales_at
 from .scanning import Axis, States, scan
 
 #: The range of y holds so many standard deviations, and is at least that of the paper's grid.
-_PRICE_SCORES, _LEAST_PRICE_RANGE = 3.5, 0.75
+_PRICE_SCORES = 3.5
+_LEAST_PRICE_RANGE = 0.75
 #: Beyond so many standard deviations, of chance 1e-15, nothing is looked for.
 _NEVER_SCORES = 8.0
 _ANCHORS = 24
-#: So many empty bands on an axis get anchors: each a copy of every second one.
-_MOST_BANDS, _BAND_STRIDE = 4, 2
+_VARIABLES = "txyuz"  # the rows of an array of anchors, in the order of ``States``
+_MOST_BANDS = 4  # so many empty bands on an axis get anchors of their own
+#: The most sharp points that a mesh can afford in surplus or in the price, and in the hedge.
+_MOST_IN_STATE = 12
+_MOST_IN_HEDGE = 40
 #: A smooth feature in time needs no dates of its own if so many equal steps fall between its knots.
 _STEPS_IN_FEATURE = 4
 
@@ -53,31 +56,33 @@ class Survey:
         clues: States | None = None,
         widening: float = 1.0,
     ) -> None:
-        self.model, self.equations = model, Equations(model, coupled)
+        self.model = model
+        self.equations = Equations(model, coupled)
         self.named_x = None if x_range is None else interval("x_range", x_range)
         self.named_y = None if y_range is None else interval("y_range", y_range)
-        self._clues, self._widening = clues, widening
+        self._clues = clues
+        self._widening = widening
         check(self.equations)
         if not self.equations.standard:
             self._check_for_poles()
 
     def revised(self, clues: States, widening: float) -> "Survey":
         """A second survey, after an audit has found fault with this one."""
-        named, coupled = (self.named_x, self.named_y), self.equations.coupled
-        return Survey(self.model, coupled, *named, clues, self._widening * widening)
+        widening *= self._widening
+        coupled = self.equations.coupled
+        return Survey(self.model, coupled, self.named_x, self.named_y, clues, widening)
 
     # Where the state goes.
 
     @cached_property
     def x_range(self) -> Interval:
         """The surpluses at which a solution may be read."""
-        model, equations, first = self.model, self.equations, self._first_scales
-        low, high = first.range
-        if not equations.standard:
-            low, high = hull((low, high), envelope(equations, first.length, _NEVER_SCORES))
+        ends = self._first_scales.range
+        if not self.equations.standard:
+            ends = hull(ends, envelope(self.equations, self._first_scales.length, _NEVER_SCORES))
         if self._widening > 1:
-            low, high = (model.x0 + self._widening * (end - model.x0) for end in (low, high))
-        return hull((low, high), self.named_x or (low, high))
+            ends = tuple(self.model.x0 + self._widening * np.subtract(ends, self.model.x0))
+        return hull(ends, self.named_x or ends)
 
     @cached_property
     def y_range(self) -> Interval:
@@ -88,19 +93,21 @@ class Survey:
     @cached_property
     def scales(self) -> Scales:
         """The scales at the sharp point in surplus that matters most, or else at the start."""
-        model, sharp = self.model, self.x.sharp[self.x.sharp > self.equations.barrier]
-        if model.x_crit in sharp:
+        barrier = self.equations.barrier
+        sharp = self.x.sharp[self.x.sharp > barrier]
+        if self.model.x_crit in sharp:
             return self._first_scales
-        if self.equations.closes and self.equations.barrier > self._first_scales.range[0]:
-            sharp = np.append(sharp, self.equations.barrier)
-        nearest = min(sharp, key=lambda x: abs(x - model.x0), default=model.x0)
-        scales = scales_at(self.equations, float(nearest))
-        return scales if sharp.size else dataclasses.replace(scales, travel=(0.0, 0.0))
+        if barrier > self._first_scales.range[0]:  # a ruin level within reach is sharp too
+            sharp = np.append(sharp, barrier)
+        if not sharp.size:  # then there is no kink for the drift to carry
+            return dataclasses.replace(scales_at(self.equations, self.model.x0), travel=(0.0, 0.0))
+        nearest = np.abs(sharp - self.model.x0).argmin()
+        return scales_at(self.equations, float(sharp[nearest]))
 
     @cached_property
     def price_jumps(self) -> Interval:
         """The least and the largest price jump that has a chance of one in a billion."""
-        rates = self.equations.marks[1]
+        _, rates = self.equations.marks
         eta = self.equations.price_jumps[rates * self.model.horizon > 1e-9]
         return float(eta.min(initial=0.0)), float(eta.max(initial=0.0))
 
@@ -109,8 +116,10 @@ class Survey:
 
         It is widened for any price jumps, and a little in any case, so that it has a density.
         """
-        model, jumped = self.model, np.ptp(self.price_jumps) / 3
-        return ou.mean(model, model.y0, t), np.hypot(ou.sd(model, t, model.y0_sd), jumped + 1e-3)
+        model = self.model
+        sd = ou.sd(model, t, model.y0_sd)
+        widening = np.ptp(self.price_jumps) / 3 + 1e-3
+        return ou.mean(model, model.y0, t), np.hypot(sd, widening)
 
     # Where the methods break.
 
@@ -124,7 +133,7 @@ class Survey:
     @cached_property
     def y(self) -> Breaks:
         """The breaks in the log price, of what is left once any closed form is split off."""
-        return Breaks() if self.closed_form else self._breaks("y")
+        return self._less_surge if self.closed_form else self._breaks("y")
 
     @cached_property
     def u(self) -> Breaks:
@@ -144,14 +153,12 @@ class Survey:
     @cached_property
     def closed_form(self) -> bool:
         """Whether to split off the surge value of :mod:`.ou`: if that leaves no break in y."""
-        equations, means = self.equations, self.equations.typical_means
-        if equations.closes or equations.price_jumps.any():
+        means = self.equations.typical_means
+        if self.equations.closes or self.equations.price_jumps.any():
             return False  # the closed form would not be exact
         if means is not None and "surge" not in means:
             return False
-        if equations.standard:
-            return True
-        return not scan(equations, self._axes["y"], self._all_anchors, less_surge=True).all.size
+        return not self._less_surge.all.size
 
     def split_off(self, y: ArrayLike, means: Means | None, terminal: bool = False) -> Array:
         """The part of the running or the ``terminal`` cost whose value is in closed form."""
@@ -169,8 +176,8 @@ class Survey:
     def calendar_for(self, step: float) -> Calendar:
         """The calendar for equal steps of this length: without the knots that they resolve."""
         gaps = np.diff(self.calendar.edges)
-        crowded = self.calendar.breaks[np.minimum(gaps[:-1], gaps[1:]) < _STEPS_IN_FEATURE * step]
-        return Calendar(self.model.horizon, np.union1d(self.t.sharp, crowded))
+        crowded = np.minimum(gaps[:-1], gaps[1:]) < _STEPS_IN_FEATURE * step
+        return Calendar(self.model.horizon, np.union1d(self.t.sharp, self.calendar.breaks[crowded]))
 
     def arrival_factors(self, dates: Array) -> Array:
         """The mean of the arrival factor between each two ``dates``, which span the horizon."""
@@ -196,40 +203,64 @@ class Survey:
     @cached_property
     def _axes(self) -> dict[str, Axis]:
         """The axes on which the model may break, and the range of each."""
-        model, equations, length = self.model, self.equations, self._first_scales.length
+        model = self.model
+        equations = self.equations
         if equations.standard:
             return {}
         # The scan in x is finest near the start. It is three times as long as the range, because
-        # a mesh reaches about that far.
-        low, high = np.arcsinh(3 * (np.array(self.x_range) - model.x0) / length)
-        known = model.x_crit, equations.barrier
-        axes = [Axis("x", (low, high), "sinh", model.x0, length, core=(-1.0, 1.0), known=known)]
-
+        # a mesh reaches about that far. It spans many scales, as that in z does, and so is denser.
+        length = self._first_scales.length
+        surplus = Axis(
+            "x",
+            tuple(np.arcsinh(3 * np.subtract(self.x_range, model.x0) / length)),
+            np.sinh,
+            origin=model.x0,
+            unit=length,
+            known=(model.x_crit, equations.barrier),
+            core=(-1.0, 1.0),
+            most=_MOST_IN_STATE,
+            scan=2 * SCAN,
+        )
         prices = price_range(equations, _NEVER_SCORES, _LEAST_PRICE_RANGE + 0.1)
-        prices = hull(prices, self.named_y or prices)
-        core = price_range(equations, _PRICE_SCORES, _LEAST_PRICE_RANGE)
-        axes.append(Axis("y", prices, core=core, known=(model.theta,)))
+        price = Axis(
+            "y",
+            hull(prices, self.named_y or prices),
+            known=(model.theta,),
+            core=price_range(equations, _PRICE_SCORES, _LEAST_PRICE_RANGE),
+            most=_MOST_IN_STATE,
+        )
+        axes = [surplus, price]
         if model.u_max:
-            axes.append(Axis("u", (0.0, 1.0), unit=model.u_max))
-        if equations.dated or equations.seasonal:
-            axes.append(Axis("t", (0.0, 1.0), unit=model.horizon))
-        z, own = equations.marks[0], not equations.scaled_loss or equations.prices_may_jump
-        if own and z.size and equations.jumps.atoms is None:
-            axes.append(Axis("z", (math.log(z[0]), math.log(z[-1])), "exp"))
+            axes.append(Axis("u", unit=model.u_max, most=_MOST_IN_HEDGE))
+        if equations.dated:  # a cost takes one date at a time, which is slow
+            axes.append(Axis("t", unit=model.horizon, scan=SCAN // 2))
+        elif equations.seasonal:
+            axes.append(Axis("t", unit=model.horizon))
+        z, _ = equations.marks
+        may_break_in_z = not equations.scaled_loss or equations.prices_may_jump
+        if may_break_in_z and z.size and equations.jumps.atoms is None:
+            axes.append(Axis("z", tuple(np.log(z[[0, -1]])), np.exp, scan=4 * SCAN))
         return {axis.name: axis for axis in axes}
 
     @cached_property
-    def _anchors(self) -> States:
+    def _anchors(self) -> Array:
         """A Latin hypercube: each variable takes one value in each of equal parts of its range."""
-        model, jumps, length = self.model, self.equations.jumps, self._first_scales.length
+        model = self.model
         rng = np.random.default_rng(0)
-        t, x, y, u, z = ((rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in States._fields)
-        low, high = hull((model.x0 - 2 * length, model.x0 + 2 * length), (model.x_crit,) * 2)
-        cheap, dear = price_range(self.equations, 2.0, least=0.05)
-        small, large = jumps.cutoff(0, 0.9), jumps.cutoff(self.equations.order, 0.1)
-        x, y = low + x * (high - low), cheap + y * (dear - cheap)
-        own = States(t * model.horizon, x, y, u * model.u_max, small * (large / small) ** z)
-        return own if self._clues is None else States(*np.hstack([own, self._clues]))
+        t, x, y, u, z = ((rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in _VARIABLES)
+        reach = 2 * self._first_scales.length
+        surpluses = min(model.x0 - reach, model.x_crit), max(model.x0 + reach, model.x_crit)
+        prices = price_range(self.equations, 2.0, least=0.05)
+        small = self.equations.jumps.cutoff(0, 0.9)
+        large = self.equations.jumps.cutoff(self.equations.order, 0.1)
+        own = States(
+            t * model.horizon,
+            np.interp(x, (0, 1), surpluses),
+            np.interp(y, (0, 1), prices),
+            u * model.u_max,
+            small * (large / small) ** z,
+        )
+        return np.hstack([own, self._clues]) if self._clues else np.array(own)
 
     @cached_property
     def _first_scans(self) -> dict[str, Breaks]:
@@ -238,37 +269,46 @@ class Survey:
         return {axis.name: scan(self.equations, axis, self._anchors) for axis in axes}
 
     @cached_property
-    def _all_anchors(self) -> States:
-        """The anchors, and a few more in each band between two steps that holds none of them.
+    def _all_anchors(self) -> tuple[Array, set[str]]:
+        """The anchors, with more in each empty band between two steps; and the axes of those bands.
 
         What happens only in such a band, such as a fine on low surplus during an audit week, may
         have breaks of its own on the other axes.
         """
         groups = [self._anchors]
+        banded = set()
         for name, found in self._first_scans.items():
-            held = np.searchsorted(found.steps, getattr(self._anchors, name))
-            empty = np.setdiff1d(np.arange(1, found.steps.size), held)[:_MOST_BANDS]
-            for middle in (found.steps[empty - 1] + found.steps[empty]) / 2:
-                some = States(*(values[:_ANCHORS:_BAND_STRIDE] for values in self._anchors))
-                groups.append(some._replace(**{name: np.full(some.t.size, middle)}))
-        return States(*np.hstack(groups))
+            steps = found.steps
+            row = _VARIABLES.index(name)
+            held = np.searchsorted(steps, self._anchors[row])
+            for band in np.setdiff1d(np.arange(1, steps.size), held)[:_MOST_BANDS]:
+                group = self._anchors[:, :_ANCHORS:2].copy()  # every second one will do
+                group[row] = (steps[band - 1] + steps[band]) / 2
+                groups.append(group)
+                banded.add(name)
+        return np.hstack(groups), banded
 
     def _breaks(self, name: str) -> Breaks:
-        """The breaks on one axis, by a second scan if the first scans have added anchors."""
+        """The breaks on one axis, by a second scan if another axis has added anchors."""
         if name not in self._axes:
             return Breaks()
-        own = getattr(self._all_anchors, name)
-        # Anchors that were added for this axis's own bands lie on lines that it has scanned.
-        if np.isin(own, getattr(self._anchors, name)).sum() == self._anchors.t.size:
-            return self._first_scans[name]
-        return scan(self.equations, self._axes[name], self._all_anchors)
+        anchors, banded = self._all_anchors
+        if banded - {name}:
+            return scan(self.equations, self._axes[name], anchors)
+        return self._first_scans[name]
+
+    @cached_property
+    def _less_surge(self) -> Breaks:
+        """The breaks in the log price of the costs less the surge cost."""
+        if self.equations.standard:
+            return Breaks()
+        anchors, _ = self._all_anchors
+        return scan(self.equations, self._axes["y"], anchors, less_surge=True)
 
     def _check_for_poles(self) -> None:
-        equations, model = self.equations, self.model
-        costs = {
-            "running_cost": partial(equations.running, model.horizon / 2, y=model.theta, u=0.0),
-            "terminal_cost": partial(equations.terminal, y=model.theta),
-        }
-        for name, cost in costs.items():
-            for x in self.x.sharp:
-                check_for_pole(name, cost, x, equations.unit)
+        model = self.model
+        running = partial(self.equations.running, model.horizon / 2, y=model.theta, u=0.0)
+        terminal = partial(self.equations.terminal, y=model.theta)
+        for x in self.x.sharp:
+            check_for_pole("running_cost", running, x, self.equations.unit)
+            check_for_pole("terminal_cost", terminal, x, self.equations.unit)

@@ -1,10 +1,13 @@
 """The search for breaks, and what a survey makes of a model."""
 
+import drawn
 import numpy as np
 import pytest
 from classics import problem
+from general import Reinsured
 
 from catlib import Model
+from catlib._support.quadrature import subdivide
 from catlib.model.breaks import find_breaks
 from catlib.model.survey import Survey
 
@@ -37,9 +40,80 @@ def test_a_smooth_function_has_no_breaks_and_a_thin_bump_has_knots():
     assert not bump.sharp.size and np.count_nonzero(abs(bump.knots - 0.3) < 0.01) >= 3
 
 
+def test_a_faint_jump_in_curvature_is_no_step():
+    found = breaks_of(lambda s: 1 + 3e-3 * np.maximum(s - 0.4, 0) ** 2)
+    assert found.sharp == pytest.approx([0.4], abs=1e-3) and not found.steps.size
+
+
+def test_only_rough_panels_are_cut_and_only_so_often():
+    def holds_a_third(low, high):
+        return (low < 1 / 3) & (high > 1 / 3) & (high - low > 0.2)
+
+    edges = np.array([0.0, 1.0, 2.0])
+    assert subdivide(edges, holds_a_third, 2, most=40).tolist() == [0, 0.25, 0.375, 0.5, 1]
+    assert subdivide(edges, np.less, 4, most=30).size == 33
+
+
+def axes_with_a_moving_step(model, coupled=False):
+    survey = Survey(model, coupled)
+    return "".join(axis for axis in "txyuz" if getattr(survey, axis).moving_step)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_band_that_moves_with_the_price_is_known_to_move(seed):
+    model, _ = drawn.band_that_moves_with_the_price(np.random.default_rng(seed))
+    assert "x" in axes_with_a_moving_step(model)
+
+
+MOVING = {
+    "tx": {"running_cost": lambda x, y, u, t: u**2 + (x < 1 + 0.05 * t)},
+    "xu": {"drift": lambda x, y, u: 0.1 * (u < x)},
+    "yz": {"loss": lambda y, z, u: z * (z * np.exp(y) > 0.2), "lambda_j": 1.0},
+}
+
+
+@pytest.mark.parametrize("axes", MOVING)
+def test_a_step_moves_along_each_axis_that_it_crosses(axes):
+    assert axes_with_a_moving_step(problem(**MOVING[axes])) == axes
+
+
+def test_a_step_may_move_with_the_crowd():
+    model = problem(
+        aggregates=lambda x, y, u: {"x": x},
+        coupling=lambda t, x, y, u, means: 1.0 * (x < means["x"]),
+    )
+    assert axes_with_a_moving_step(model, coupled=True) == "x"
+
+
+def test_the_closed_form_hides_no_moving_step():
+    class Fined(Model):
+        def running_cost(self, x, y, u, t):
+            return super().running_cost(x, y, u) + (y > 0.02 * t)
+
+    assert Survey(Fined()).closed_form and axes_with_a_moving_step(Fined()) == "ty"
+
+
+def test_a_kink_that_moves_is_no_moving_step():
+    assert Survey(Reinsured()).z.moving and not axes_with_a_moving_step(Reinsured())
+
+
+@pytest.mark.parametrize("name", [name for name in drawn.KINDS if "moves" not in name])
+def test_no_fixed_step_is_said_to_move(name):
+    model, _ = drawn.KINDS[name](np.random.default_rng(5))
+    assert not axes_with_a_moving_step(model)
+
+
+@pytest.mark.parametrize("start", [0.02, 0.31, 0.93])
+def test_a_step_within_a_band_narrower_than_the_shift_is_fixed(start):
+    model = problem(
+        running_cost=lambda x, y, u: drawn.inside(u, (start, start + 1e-3)) * (1 + (x > 1.03))
+    )
+    assert Survey(model).x.steps == pytest.approx([1.03]) and not axes_with_a_moving_step(model)
+
+
 def test_a_step_that_moves_with_another_variable_is_no_break():
     survey = Survey(problem(terminal_cost=lambda x, y: (x + y > 1.1) + (x > 0.8) * 1.0))
-    assert survey.x.sharp == pytest.approx([0.8]) and survey.x.moving
+    assert survey.x.sharp == pytest.approx([0.8]) and survey.x.moving_step
 
 
 def test_a_break_that_exists_only_within_a_band_of_another_axis_is_found():
