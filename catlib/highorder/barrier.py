@@ -27,7 +27,7 @@ class Barrier:
 
     ``incomes`` and ``compensator`` are what pricing and the jumps add to the drift between
     catastrophes, indexed [scarcity, y, u]. An arrival factor, at most ``most_factor``, multiplies
-    the compensator and the second of the incomes.
+    the compensator and the second, stormy income.
     """
 
     def __init__(
@@ -35,39 +35,40 @@ class Barrier:
         equations: Equations,
         layout: Layout,
         hedges: Array,
-        incomes: tuple[Array, Array],
+        incomes: Array,
         compensator: Array,
         most_factor: float,
     ) -> None:
-        level, y, share = equations.barrier, layout.y.points, layout.x.masses[0]
-        #: The cost of closure at the ruin level, for each y.
-        self.cost = to_nodes(layout.y, expand(equations.cost_at_ruin(level, y), y), 0)
+        level = equations.barrier
+        y = layout.y.points
+        self.stormy = incomes[1] + compensator
 
         def drift(distance: float) -> Array:
-            return equations.drift(level + distance, y[:, None], hedges)
+            return equations.drift(level + distance, y[:, None], hedges) + incomes[0]
 
         def variance(distance: float) -> Array:
             return equations.volatility(level + distance, y[:, None], hedges) ** 2 / 2
 
-        calm, stormy = incomes[0], incomes[1] + compensator
-        #: The drift between catastrophes, indexed [part, scarcity, y, u]: calm, and stormy.
-        self.drifts = np.array(np.broadcast_arrays(drift(0.0) + calm, stormy))
-
         # Feller's test, for coefficients that may vanish at the level. Drift crosses a distance d
         # in the time d / |b|, and diffusion in d^2 / variance, unless b d outweighs the variance.
         near = _JUST_ABOVE * (equations.unit + abs(level))
-        here, further = (drift(d) + calm + most_factor * stormy for d in (near, 10 * near))
-        by_drift = (here < 0) & (-10 * here > _SHORTER * -further)
+        here = drift(near) + most_factor * self.stormy
+        further = drift(10 * near) + most_factor * self.stormy
+        by_drift = (here < 0) & (10 * here < _SHORTER * further)
         is_quick = 100 * variance(near) > _SHORTER * variance(10 * near)
         by_diffusion = is_quick & (_SHORTER * here * near < variance(near))
         # Losses so many and small that they have no mean act as a diffusion does.
         by_losses = (equations.jumps.head_index >= 1) & (compensator > 0)
         self.pinned = bool((by_drift | by_diffusion | by_losses).all())
 
-        #: The speed at which diffusion empties the first node, indexed [y, u].
-        self.diffusive_speed = by_diffusion.all(axis=0) * variance(share) / share
-        size = layout.x.nodes.size
-        matrix, offset = np.zeros((size, size)), np.zeros((self.cost.size, size))
-        matrix[0, 0], offset[:, 0] = -1 / share, self.cost / share
-        #: The matrix [x, x] and the offset [y, x] of (cost - W) / share at the first node.
-        self.leak = matrix, offset
+        #: The cost of closure at the ruin level, for each y.
+        self.cost = to_nodes(layout.y, expand(equations.cost_at_ruin(level, y), y), 0)
+        #: The first node's share of the mesh.
+        self.width = layout.x.masses[0]
+        self._calm = drift(0.0)
+        self._diffusive_speed = by_diffusion.all(axis=0) * variance(self.width) / self.width
+
+    def leak(self, by_scarcity: Array, factor: float) -> Array:
+        """The rate [y, u] at which the first node is closed, for these weights on scarcities."""
+        drift = np.tensordot(by_scarcity, self._calm + factor * self.stormy, 1)
+        return (np.maximum(-drift, 0.0) + self._diffusive_speed) / self.width

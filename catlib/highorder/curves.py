@@ -1,6 +1,7 @@
 """Population means as functions of time, which are smooth within each stretch."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +10,13 @@ from scipy.interpolate import make_interp_spline
 from .._support.arrays import Array
 from ..model import Means
 from ..model.calendar import Calendar
+from .elements import chebyshev_points
 
 _DEGREE = 5
 #: Dates at which means are exchanged, over the horizon and at least in any stretch. They are far
 #: more than a level has steps, so that the exchange adds no error of its own.
-_DATES, _FEWEST_DATES = 161, 13
+_DATES = 161
+_FEWEST_DATES = 13
 
 
 class Curves:
@@ -24,14 +27,17 @@ class Curves:
     """
 
     def __init__(self, calendar: Calendar, dates: Array, means: Mapping[str, Array]) -> None:
-        self._calendar, self._names = calendar, list(means)
-        table = np.reshape(list(means.values()), (len(means), dates.size))
-        self._least = np.where(table.min(axis=1) >= 0, 0.0, -np.inf)  # a ripple keeps the sign
-        self._splines, stretches = [], calendar.stretch(dates)
-        for stretch in range(calendar.edges.size - 1):
-            roots, own = np.sqrt(dates[stretches == stretch]), table[:, stretches == stretch]
+        self._calendar = calendar
+        self._names = list(means)
+        table = np.reshape(list(means.values()), (len(means), dates.size)).T
+        self._least = np.where(table.min(axis=0) >= 0, 0.0, -np.inf)  # a ripple keeps the sign
+        self._splines = []
+        stretches = calendar.stretch(dates)
+        for stretch in np.unique(stretches):
+            own = stretches == stretch
+            roots = np.sqrt(dates[own])
             degree = min(_DEGREE, roots.size - 1)
-            self._splines.append(make_interp_spline(roots, own.T, degree, check_finite=False))
+            self._splines.append(make_interp_spline(roots, table[own], degree, check_finite=False))
 
     def at(self, dates: Array) -> list[Means]:
         """All means at each of ``dates``."""
@@ -42,7 +48,8 @@ class Curves:
         return self._table(np.asarray(t))[..., self._names.index(name)]
 
     def _table(self, t: Array) -> Array:
-        table, stretches = np.empty((*t.shape, len(self._names))), self._calendar.stretch(t)
+        table = np.empty((*t.shape, len(self._names)))
+        stretches = self._calendar.stretch(t)
         for stretch in np.unique(stretches):
             own = stretches == stretch
             table[own] = self._splines[stretch](np.sqrt(t[own]))
@@ -59,7 +66,7 @@ def with_both_sides(calendar: Calendar, parts: list[Array]) -> Array:
 def exchange_dates(calendar: Calendar) -> Array:
     """The dates at which all types and levels hand over their means: Chebyshev's, by stretch."""
     parts = []
-    for start, length in zip(calendar.edges, np.diff(calendar.edges), strict=False):
-        count = max(round(_DATES * length / calendar.horizon), _FEWEST_DATES)
-        parts.append(start + length * (1 - np.cos(np.linspace(0.0, np.pi, count))) / 2)
+    for start, end in pairwise(calendar.edges):
+        count = max(round(_DATES * (end - start) / calendar.horizon), _FEWEST_DATES)
+        parts.append(chebyshev_points(start, end, count))
     return with_both_sides(calendar, parts)

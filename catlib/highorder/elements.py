@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
@@ -17,7 +17,8 @@ from .._support.arrays import Array
 
 #: The two sides of a step are read this share of their elements away from it, or, if that is more,
 #: as far as the survey may have misplaced it.
-_INSIDE, _MISPLACED = 1e-7, 3e-8
+_INSIDE = 1e-7
+_MISPLACED = 3e-8
 #: The strength of :meth:`Elements.damping`. On regulators and on motions without diffusion, a
 #: quarter of it leaves ripples, and five times it stiffens the mesh; both take longer.
 _PENALTY = 0.2
@@ -39,50 +40,53 @@ class Elements:
         steps: ArrayLike = (),
         variance: Callable[[Array], Array] = np.ones_like,
     ) -> None:
-        self.edges, self.degree = edges, degree
-        self._lobatto, self._weights, self._to_legendre, self._slope = _reference_element(degree)
+        self.edges = edges
+        self.degree = degree
+        lobatto, weights, self._to_legendre, self._slope = _reference_element(degree)
         self._half = np.diff(edges) / 2
+        #: For each element, the indices of its nodes, and their weights in its own integral.
         self._columns = degree * np.arange(self._half.size)[:, None] + np.arange(degree + 1)
-        inner = edges[:-1, None] + self._half[:, None] * (self._lobatto[:-1] + 1)
-        self.nodes = np.append(inner, edges[-1])
+        self._weights = np.outer(self._half, weights)
+        self.nodes = np.append(edges[:-1, None] + np.outer(self._half, lobatto[:-1] + 1), edges[-1])
         #: The weight of each node in an integral.
-        self.masses = np.append(np.outer(self._half, self._weights[:-1]), 0.0)
-        self.masses[degree::degree] += self._half * self._weights[-1]
+        self.masses = np.bincount(self._columns.ravel(), self._weights.ravel())
 
-        # At a step, the node's own place among the points is its left side. Right sides come last.
+        # The next arrays are indexed [left or right, step].
         at = np.flatnonzero(np.isin(edges[1:-1], steps)) + 1
-        halves = np.array([self._half[at - 1], self._half[at]])
+        halves = self._half[[at - 1, at]]
         away = np.maximum(_INSIDE * halves, _MISPLACED * (np.abs(edges[at]) + self._half.min()))
         sides = edges[at] + [[-1], [1]] * away
-        self._steps, self.points = degree * at, np.append(self.nodes, sides[1])
-        self.points[self._steps] = sides[0]
         # Each side counts by the time that the state spends there: its width over its variance.
         variances = variance(sides)
         dwell = halves / np.where(variances.all(axis=0), variances, 1.0)
+
+        self._steps = degree * at
         #: The node of each point, and the point's share of it.
         self.owners = np.append(np.arange(self.nodes.size), self._steps)
-        self.shares = np.append(np.ones(self.nodes.size), dwell[1] / dwell.sum(axis=0))
-        self.shares[self._steps] = dwell[0] / dwell.sum(axis=0)
+        self.shares = np.ones(self.owners.size)
+        self.points = self.nodes[self.owners]
+        # A left side takes the node's own place among the points, and the right sides come last.
+        both = np.array([self._steps, self.nodes.size + np.arange(at.size)])
+        self.points[both] = sides
+        self.shares[both] = dwell / dwell.sum(axis=0)
 
     def stencils(self, x: Array) -> tuple[np.ndarray, Array]:
         """For each x, along a new last axis, the nodes of its element and their weights."""
         element = np.searchsorted(self.edges[1:-1], x)
         local = (x - self.edges[element]) / self._half[element] - 1
-        columns = self.degree * element[..., None] + np.arange(self.degree + 1)
-        basis = legendre.legvander(local.ravel(), self.degree)
-        return columns, (basis @ self._to_legendre).reshape(columns.shape)
+        columns = self._columns[element]
+        weights = legendre.legvander(local.ravel(), self.degree) @ self._to_legendre
+        return columns, weights.reshape(columns.shape)
 
     def interpolation(self, x: Array) -> Array:
         """The matrix that takes values at the nodes to values at the places ``x``."""
-        matrix = np.zeros((x.size, self.nodes.size))
-        np.put_along_axis(matrix, *self.stencils(x), axis=1)
+        matrix = np.zeros((*x.shape, self.nodes.size))
+        np.put_along_axis(matrix, *self.stencils(x), axis=-1)
         return matrix
 
     def from_points(self, x: Array) -> Array:
         """The same from values at the points, so that each side of a step keeps its own."""
-        if not self._steps.size:
-            return self.interpolation(x)
-        matrix = self.interpolation(x)[:, self.owners]
+        matrix = to_points(self, self.interpolation(x), 1)
         on_right = x[:, None] > self.nodes[self._steps]
         matrix[:, self._steps] *= ~on_right
         matrix[:, self.nodes.size :] *= on_right
@@ -90,7 +94,7 @@ class Elements:
 
     def by_element(self, weights: Array) -> Array:
         """Rows of weights on the nodes, summed by element. Two elements share a node by width."""
-        return (weights / self.masses)[..., self._columns] @ self._weights * self._half
+        return np.vecdot((weights / self.masses)[..., self._columns], self._weights)
 
     def last_coefficients(self, values: Array) -> Array:
         """For rows of ``values``, the size of the top Legendre coefficient of each element."""
@@ -103,38 +107,32 @@ class Elements:
         drift, but travels against it as a sawtooth. This penalty acts as upwinding would, and is 0
         on a function with a continuous slope. ``speed`` and ``variance`` are given at the nodes.
         """
-        matrix, edges = np.zeros((self.nodes.size,) * 2), self._columns[1:, 0]
+        edges = self._columns[1:, 0]
         widths = 2 * np.sqrt(self._half[1:] * self._half[:-1])
         # Diffusion alone copes until the drift crosses an element about as fast as it does.
         excess = np.maximum(speed[edges] * widths - self.degree**2 * variance[edges], 0.0)
-        for n in np.flatnonzero(excess):
-            # The jump of the slope at this edge, as weights on the nodes of its two elements.
-            jump = np.zeros(2 * self.degree + 1)
-            jump[: self.degree + 1] -= self._slope[-1] / self._half[n]
-            jump[self.degree :] += self._slope[0] / self._half[n + 1]
-            strength = _PENALTY * excess[n] * widths[n] / self.degree**4
-            near = slice(n * self.degree, (n + 2) * self.degree + 1)
-            matrix[near, near] -= strength * np.outer(jump, jump)
-        return matrix / self.masses[:, None]
+        strength = _PENALTY * excess * widths / self.degree**4
+        jumps = self._slopes[1:, 0] - self._slopes[:-1, -1]
+        return -(jumps.T * strength) @ jumps / self.masses[:, None]
 
     def derivatives(self, open_start: bool = False, open_end: bool = False) -> tuple[Array, Array]:
         """First and second derivative matrices, by Galerkin's method with a lumped mass.
 
         At an open end the second derivative is the polynomial's own, and at any other it is 0.
         """
-        slope = self._slope
-        weighted = self._weights[:, None] * slope
-        size, stiffness = self.nodes.size, slope.T @ weighted
-        first, second = np.zeros((size, size)), np.zeros((size, size))
-        for element, half in enumerate(self._half):
-            own = slice(element * self.degree, (element + 1) * self.degree + 1)
-            first[own, own] += weighted
-            second[own, own] -= stiffness / half
-        first, second = first / self.masses[:, None], second / self.masses[:, None]
-        own_second = slope @ slope
-        second[0, : self.degree + 1] = open_start * own_second[0] / self._half[0] ** 2
-        second[-1, -self.degree - 1 :] = open_end * own_second[-1] / self._half[-1] ** 2
+        values = np.eye(self.nodes.size)[self._columns.ravel()]
+        slopes = np.vstack(self._slopes)
+        weighted = self._weights.reshape(-1, 1) * slopes
+        first = values.T @ weighted / self.masses[:, None]
+        second = -slopes.T @ weighted / self.masses[:, None]
+        for end, is_open in (0, open_start), (-1, open_end):
+            second[end] = is_open * self._slope[end] @ self._slopes[end] / self._half[end]
         return first, second
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The matrix [element, its node, node] of each polynomial's slope at its own nodes."""
+        return self._slope @ np.eye(self.nodes.size)[self._columns] / self._half[:, None, None]
 
 
 class Spline:
@@ -146,15 +144,16 @@ class Spline:
 
     def __init__(self, nodes: Array, open_ends: bool) -> None:
         self.nodes = self.points = self.edges = nodes
-        self.owners, self.shares = np.arange(nodes.size), np.ones(nodes.size)
+        self.owners = np.arange(nodes.size)
+        self.shares = np.ones(nodes.size)
         self._open_ends = open_ends
 
     @cached_property
     def interpolation(self) -> BSpline:
         """The function that gives the matrix from values at the nodes to values at some points."""
-        natural = [(order, np.zeros(self.nodes.size)) for order in (4, 5, 6)]
-        ends = None if self._open_ends else (natural, natural)
         count = self.nodes.size
+        natural = [(order, np.zeros(count)) for order in (4, 5, 6)]
+        ends = None if self._open_ends else (natural, natural)
         return make_interp_spline(self.nodes, np.eye(count), k=min(7, count - 1), bc_type=ends)
 
     def from_points(self, x: Array) -> Array:
@@ -175,15 +174,23 @@ def to_nodes(axis: Elements | Spline, values: Array, along: int, mean: bool = Tr
     """``values`` at the points, at the nodes: at a step the ``mean`` of its sides, or their sum."""
     if axis.points.size == axis.nodes.size or values.shape[along] == 1:
         return values
-    matrix = np.eye(axis.nodes.size)[axis.owners] * (axis.shares[:, None] if mean else 1.0)
+    matrix = np.eye(axis.nodes.size)[axis.owners]
+    if mean:
+        matrix *= axis.shares[:, None]
     return (values.swapaxes(along, -1) @ matrix).swapaxes(along, -1)
+
+
+def chebyshev_points(low: float, high: float, count: int) -> Array:
+    """Rising points, with both ends, at which a polynomial interpolates well."""
+    return low + (high - low) * (1 + chebyshev.chebpts2(count)) / 2
 
 
 def lagrange(nodes: Array, points: ArrayLike) -> Array:
     """The weights, along a new last axis, of the polynomial through ``nodes`` at ``points``."""
     other = ~np.eye(nodes.size, dtype=bool)
     gaps = np.where(other, nodes[:, None] - nodes, 1.0)
-    return np.where(other, (np.asarray(points)[..., None, None] - nodes) / gaps, 1.0).prod(axis=-1)
+    factors = np.subtract.outer(points, nodes)[..., None, :] / gaps
+    return np.where(other, factors, 1.0).prod(axis=-1)
 
 
 @cache
@@ -193,4 +200,5 @@ def _reference_element(degree: int) -> tuple[Array, Array, Array, Array]:
     nodes = np.concatenate([[-1.0], top.deriv().roots().real, [1.0]])
     weights = 2 / (degree * (degree + 1) * top(nodes) ** 2)
     to_legendre = np.linalg.inv(legendre.legvander(nodes, degree))
-    return nodes, weights, to_legendre, legendre.legval(nodes, legendre.legder(to_legendre)).T
+    to_slopes = legendre.legval(nodes, legendre.legder(to_legendre)).T
+    return nodes, weights, to_legendre, to_slopes

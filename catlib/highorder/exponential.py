@@ -9,8 +9,8 @@ For a rate that is quadratic in time this is exact if either operator is zero, h
 other is, and it never amplifies where both are stiff.
 """
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import comb, factorial
@@ -27,8 +27,7 @@ _PRODUCTS = np.array([[np.convolve(p, q) for q in _SIMPSON] for p in _LEGENDRE])
 _TERMS = 9
 
 
-@dataclasses.dataclass(frozen=True)
-class Product:
+class Product(NamedTuple):
     """The map from W to the sum over j of ``in_y[j] @ W @ in_x[j]``."""
 
     in_y: Array
@@ -40,11 +39,10 @@ class Product:
 
     def transposed(self, weights: Array) -> Array:
         """The weights on W, given those on the result."""
-        return (self.in_y.transpose(0, 2, 1) @ (weights @ self.in_x.transpose(0, 2, 1))).sum(axis=0)
+        return (self.in_y.mT @ (weights @ self.in_x.mT)).sum(axis=0)
 
 
-@dataclasses.dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     """The maps for one length h of step. With no linear part they would be 1, h / 2 and Simpson's.
 
     ``coast`` advances W by half the step, and ``push`` is what a constant rate adds meanwhile.
@@ -60,17 +58,19 @@ def steps(along_x: Array, along_y: Array, lengths: Array, size: Array) -> dict[f
     """A step for each of ``lengths``. ``size`` is the rough size of W at each x."""
     wanted = np.unique([lengths / 2, lengths])
     # W spans many orders of magnitude, and the series must converge relative to it.
-    in_x = _moments(along_x.T, (np.abs(along_x) @ size / size).max(), wanted, 3)
+    norm_x = (np.abs(along_x) @ size / size).max()
+    in_x = _moments(along_x.T, norm_x, wanted, 3)
     in_y = _moments(along_y, np.abs(along_y).sum(axis=1).max(), wanted, 5)
     for moments in in_x.values():
-        moments[1:] = _combine(_LEGENDRE, moments[1:])
+        moments[1:] = np.tensordot(_LEGENDRE, moments[1:], 1)
     found = {}
     for h in set(lengths):
-        push = h / 2 * _combine(_LEGENDRE, in_y[h / 2][1:4])
+        half = h / 2
+        push = half * np.tensordot(_LEGENDRE, in_y[half][1:4], 1)
         gather = h * np.einsum("jik,kab->jaib", _PRODUCTS, in_y[h][1:])
         found[h] = Step(
-            coast=Product(in_y[h / 2][:1], in_x[h / 2][:1]),
-            push=Product(push, in_x[h / 2][1:]),
+            coast=Product(in_y[half][:1], in_x[half][:1]),
+            push=Product(push, in_x[half][1:]),
             gather=Product(gather.reshape(3, len(along_y), -1), in_x[h][1:]),
         )
     return found
@@ -81,33 +81,31 @@ def _moments(matrix: Array, norm: float, lengths: Array, count: int) -> dict[flo
 
     They come from the Taylor series over a tiny step, which is doubled again and again.
     """
-    k, n = np.arange(count), np.arange(_TERMS)
-    series = np.vstack([np.ones(_TERMS), 1 / (n + k[:, None] + 1)]) / factorial(n)
+    k = np.arange(count)[:, None]
+    n = np.arange(_TERMS)
+    series = np.vstack([np.ones(_TERMS), 1 / (n + k + 1)]) / factorial(n)
     # The second half of a doubled step is the first, advanced by e^(hA), with s shifted by h.
-    halved = 0.5 ** (k + 1)[:, None]
+    halved = 0.5 ** (k + 1)
     shifted = np.eye(count + 1)
-    shifted[1:, 1:] = halved * comb(k[:, None], k)
+    shifted[1:, 1:] = halved * comb(k, k.T)
 
     found: dict[float, Array] = {}
     for wanted in lengths:
         h = wanted / 2
         if h in found:
-            now = found[h]
+            moments = found[h]
         else:
-            h = wanted / 2 ** math.ceil(math.log2(max(wanted * norm, 1.0)))
+            doublings = math.ceil(math.log2(max(wanted * norm, 1.0)))
+            h = wanted / 2**doublings
             powers = [np.eye(len(matrix)), h * matrix]
             while len(powers) < _TERMS:
                 powers.append(powers[-1] @ powers[1])
-            now = _combine(series, np.array(powers))
+            moments = np.tensordot(series, powers, 1)
         while h < wanted:
-            doubled = _combine(shifted, now) @ now[0]
-            doubled[1:] += halved[..., None] * now[1:]
+            doubled = np.tensordot(shifted, moments, 1) @ moments[0]
+            doubled[1:] += halved[..., None] * moments[1:]
             doubled += 1e-100  # keeps the far corners from becoming subnormal, which is slow
-            h, now = 2 * h, doubled
-        found[wanted] = now
+            moments = doubled
+            h *= 2
+        found[wanted] = moments
     return found
-
-
-def _combine(weights: Array, matrices: Array) -> Array:
-    """One linear combination of the ``matrices`` for each row of ``weights``."""
-    return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])

@@ -11,25 +11,28 @@ A coefficient that depends on x together with y or u fits neither, and is multip
 The table is on the *points* of the axes, which have both sides of a step, and W on their nodes.
 The split changes no solution. The nearer the usual is to the truth, the longer the steps can be.
 
-A season multiplies the arrival rate by a factor. So what catastrophes touch is kept in two *parts*:
-the calm one, and the stormy one that the factor multiplies. A scarcity P shifts the log price at
-which losses are paid, and the mix is interpolated between a few values of log P.
+A season multiplies the arrival rate by a factor. So what catastrophes touch is kept in two parts:
+the *calm* one, and the *stormy* one that the factor multiplies. A scarcity P shifts the log price
+at which losses are paid, and both parts are interpolated between a few values of log P.
+
+In this file a *variance* is sigma^2 / 2.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, Interval
+from .._support.arrays import Array, Interval, expand
 from ..model import Means
 from ..model.survey import Survey
 from .barrier import Barrier
 from .controls import Controls
-from .elements import lagrange, to_nodes
-from .features import CURVATURE, FIRST_JUMP, LEAK, ONE, SLOPE, Features
+from .elements import lagrange, to_nodes, to_points
+from .features import CURVATURE, FIRST_JUMP, ONE, SLOPE, Features
 from .jump_operator import JumpOperator, interpolation_nodes
 from .layout import Layout
-from .price import price_operators
+from .price import PriceOperators, price_operators
 
 #: Explicit diffusion is stable while it is at most this many times the implicit one that damps it.
 _MOST_EXPLICIT = 2.5
@@ -39,88 +42,49 @@ _ROUNDING = 1e-14
 
 
 class Terms(NamedTuple):
-    """The coefficients at one date."""
+    """The coefficients of the table at one date."""
 
-    #: The weight of each feature that is in use, indexed [y, k, u].
+    #: The weight of each feature, indexed [y, k, u].
     mix: Array
-    #: Pairs of a feature and its full coefficient [y, x, u].
+    #: Pairs of a feature and a further weight that depends on x too, indexed [y, x, u].
     full: list[tuple[int, Array]]
-    #: The part of the price jumps that is not in ``along_y``, as a matrix along y; mostly None.
+    #: The price jumps that are not in ``along_y``, as a matrix along y.
     in_y: Array | None
+    #: The rate of closure at an open barrier that is not in ``along_x``, indexed [y, u].
+    leak: Array | None
 
 
-class _Cost(NamedTuple):
-    """A cost at the smallest hedge [y, x], and what a larger one adds: [y, u], and in full."""
+class _Split(NamedTuple):
+    """A feature's weight: the part [y, u] that all x share, and any entry of ``Terms.full``."""
 
-    base: Array
     shared: Array
-    full: list[Array]
-
-
-class _Usual(NamedTuple):
-    """The coefficients that go into the linear part, at the usual price."""
-
-    #: The index of the usual hedge, and the stormy part of its mix [feature].
-    column: int
-    mix: Array
-    #: The calm drift and sigma^2 / 2, at each node in x.
-    drift: Array
-    variance: Array
+    full: list[tuple[int, Array]]
 
 
 class Hamiltonian:
-    """The equation's coefficients, for any scarcity whose logarithm is within ``scarcities``."""
+    """The equation's coefficients, for any scarcity whose logarithm is within ``scarcities``.
+
+    Each quantity is a property that is computed, from those that it names, when it is first read.
+    """
 
     def __init__(
         self, survey: Survey, layout: Layout, controls: Controls, scarcities: Interval = (0.0, 0.0)
     ) -> None:
-        self._survey, self._layout, self._equations = survey, layout, survey.equations
-        equations, y, u = survey.equations, layout.y.points, controls.values
-        #: The states at which coefficients are evaluated; they broadcast to [y, x, u].
-        self.states = layout.x.points[:, None], layout.y.points[:, None, None], u
-        self.shape = y.size, layout.x.points.size, u.size
-        self._usual_row = int(np.abs(layout.y.nodes - survey.model.theta).argmin())
+        equations = survey.equations
+        self._survey = survey
+        self._equations = equations
+        self._layout = layout
+        self._hedges = controls.values
         self._scarcities = interpolation_nodes(*scarcities, layout.loss_step)
-        #: The usual arrival factor of each stretch: its mean, rounded so that equal ones are.
-        self.usual_factors = survey.arrival_factors(layout.calendar.edges).round(6)
-
-        # 1. The model's coefficients. Here and below, a variance is sigma^2 / 2.
-        self._running = None if equations.timed else self._split(equations.running(0, *self.states))
-        drift = np.array(equations.drift(*self.states), ndmin=3)
-        variance = np.array(equations.volatility(*self.states) ** 2 / 2, ndmin=3)
-        prices = y + self._scarcities[:, None]
-        incomes = self._net_incomes(prices)
-
-        # 2. The operators that they multiply.
-        outflows = self._outflows(drift, variance)
-        self.slope, self.curvature = self._derivatives(outflows, variance)
-        #: The ends past which the state may go at all. A loss may always carry it past the first.
-        self.exits = outflows | ({0} if equations.marks[0].size and not equations.closes else set())
-        self.jumps = JumpOperator(survey, layout, (self.slope, self.curvature), prices, u)
-        self._price = price_operators(equations, layout, self.jumps)
-        self._mixes = self._mix_catastrophes(incomes)
-
-        # 3. The ruin level, if there is one.
-        self.barrier = self._find_barrier(incomes) if equations.closes else None
-        #: Whether the first node holds the cost at ruin, and no living firm.
-        self.pinned = self.barrier is not None and self.barrier.pinned
-
-        # 4. The generator at the usual price and hedge goes into the linear part.
-        operators, offsets = self._stack_operators()
-        self._usual = usual = self._choose_usual(operators, offsets, drift, variance)
-        self.usual_hedge = float(u[usual.column])
-        self._usual_calm = self._calm_generator(drift, variance)
-        #: The usual jump term: its matrix along x, and what the cost at ruin adds to it.
-        self.usual_jumps = np.tensordot(usual.mix, operators, 1)
-        self.usual_ruin = 0.0 if offsets is None else np.einsum("k,ykx->yx", usual.mix, offsets)
-
-        # 5. What is left goes into the table.
-        self._full = self._mix_remainders(drift, variance)
-        self._features = Features(operators, self._used_features(), offsets, self._price.shifts)
+        #: The states at which coefficients are evaluated; they broadcast to [y, x, u].
+        self.states = layout.x.points[:, None], layout.y.points[:, None, None], controls.values
+        self.shape = layout.y.points.size, layout.x.points.size, controls.count
         follows_the_crowd = equations.own_coupling or equations.scarce
         #: Whether the terms change with time, other than through the source.
         self.varying = equations.timed or equations.seasonal or follows_the_crowd
-        self._constant_terms = None if self.varying else self._terms(0.0, None)
+        #: The usual arrival factor of each stretch: its mean, rounded so that equal ones are.
+        self.usual_factors = survey.arrival_factors(layout.calendar.edges).round(6)
+        self._usual_row = np.abs(layout.y.nodes - survey.model.theta).argmin()
 
     # What the time steps ask for.
 
@@ -129,242 +93,338 @@ class Hamiltonian:
         along_x = self._usual_calm + factor * self.usual_jumps
         if self.pinned:
             along_x[0] = 0.0
-        elif self.barrier is not None:
-            along_x += self._usual_leak(factor) * self.barrier.leak[0]
-        return along_x, self._price.diffusion + factor * self._price.jumps
+        elif self._equations.closes:
+            along_x[0, 0] -= self._usual_leak(factor)
+        return along_x, self._price.generator(factor)
 
     def source(self, t: float, means: Means | None) -> Array:
         """What W gains a year whatever it is and whatever the hedge, indexed [y, x].
 
         That is the cost at the smallest hedge, less what the closed form accounts for.
         """
-        equations, (x, y, u) = self._equations, self.states
-        if self._running is None:
-            source = self._less_closed_form(equations.running(t, x, y, u[:1], means), means)
+        x, y, u = self.states
+        if self._equations.timed:
+            cost = self._equations.running(t, x, y, u[:1])
         else:
-            coupling = np.zeros(()) if means is None else equations.coupling(t, x, y, u[:1], means)
-            source = self._running.base + self._less_closed_form(coupling, means)
-        if self.barrier is not None:
+            cost = self._undated_running[..., :1]
+        if means is not None:
+            cost = cost + self._equations.coupling(t, x, y, u[:1], means)
+        source = self._less_closed_form(cost, means)
+        if self._equations.closes:
             factor = self._usual_factor(t)
-            source = source + factor * self.usual_ruin
+            source += factor * self.usual_ruin
             if self.pinned:  # the source undoes what the price would do to the first node
-                source[:, 0] = -self.linear_part(factor)[1] @ self.barrier.cost
+                source[:, 0] = -self._price.generator(factor) @ self._barrier.cost
             else:
-                source += self._usual_leak(factor) * self.barrier.leak[1]
+                source[:, 0] += self._usual_leak(factor) * self._barrier.cost
         return source
 
     def terminal(self, means: Means | None) -> Array:
         """W at the horizon."""
-        cost = self._equations.terminal(*self.states[:2], means)
-        w = self._less_closed_form(cost, means, terminal=True).copy()
-        if self.barrier is not None and self.pinned:
-            w[:, 0] = self.barrier.cost
+        x, y, _ = self.states
+        w = self._less_closed_form(self._equations.terminal(x, y, means), means, terminal=True)
+        if self.pinned:
+            w[:, 0] = self._barrier.cost
         return w
 
     def terms(self, t: float, means: Means | None) -> Terms:
         """The coefficients of the table at the date t."""
-        return self._constant_terms or self._terms(t, means)
+        return self._terms(t, means) if self.varying else self._constant_terms
 
     def table(self, w: Array, terms: Terms) -> Array:
         """What each hedge adds to the rate of change of W, indexed [y, x, u]."""
         features = self._layout.on_points(self._features.of(w))
         table = features @ terms.mix
-        for feature, coefficient in terms.full:
-            table += features[..., self._features.place(feature), None] * coefficient
+        for feature, weight in terms.full:
+            table += features[..., feature, None] * weight
         if terms.in_y is not None:
             table += self._layout.on_points(terms.in_y @ w)[..., None]
+        if terms.leak is not None:
+            on_closure = to_points(self._layout.y, self._barrier.cost - w[:, 0], 0)
+            table[:, 0] += on_closure[:, None] * terms.leak
         return table
 
     def transposed(self, table: Array, terms: Terms) -> Array:
         """The transpose of the linear part of :meth:`table`, applied to weights on its entries."""
-        features = table @ terms.mix.transpose(0, 2, 1)
-        for feature, coefficient in terms.full:
-            features[..., self._features.place(feature)] += np.vecdot(table, coefficient)
-        weights = self._features.transposed(self._layout.summed_on_nodes(features))
+        features = table @ terms.mix.mT.copy()  # the product is faster on a contiguous copy
+        for feature, weight in terms.full:
+            features[..., feature] += np.vecdot(table, weight)
+        on_w = self._features.transposed(self._layout.summed_on_nodes(features))
         if terms.in_y is not None:
-            weights += terms.in_y.T @ self._layout.summed_on_nodes(table.sum(axis=2))
-        return weights
+            on_w += terms.in_y.T @ self._layout.summed_on_nodes(table.sum(axis=2))
+        if terms.leak is not None:
+            closed = np.vecdot(table[:, 0], terms.leak)
+            on_w[:, 0] -= to_nodes(self._layout.y, closed, 0, mean=False)
+        return on_w
 
-    # The steps of the construction, in their order.
+    # The model's coefficients.
 
-    def _net_incomes(self, prices: Array) -> tuple[Array, Array]:
-        """The calm and the stormy part. Income is linear in the factor, so two values give both."""
-        y, u, mean_factor = prices[..., None], self.states[2], self._survey.mean_factor
-        calm = self._equations.net_income(y, u, 0.0, mean_factor)
-        return calm, self._equations.net_income(y, u, 1.0, mean_factor) - calm
+    @cached_property
+    def _drift(self) -> Array:
+        return np.array(self._equations.drift(*self.states), ndmin=3)
 
-    def _outflows(self, drift: Array, variance: Array) -> set[int]:
+    @cached_property
+    def _variance(self) -> Array:
+        return np.array(self._equations.volatility(*self.states) ** 2 / 2, ndmin=3)
+
+    @cached_property
+    def _undated_running(self) -> Array:
+        """f, for a model in which it does not depend on the date."""
+        return np.array(self._equations.running(0.0, *self.states), ndmin=3)
+
+    @cached_property
+    def _prices(self) -> Array:
+        """The log prices at which losses are paid, indexed [scarcity, y, 1]."""
+        return np.add.outer(self._scarcities, self._layout.y.points)[..., None]
+
+    @cached_property
+    def _incomes(self) -> Array:
+        """The calm and the stormy net income, indexed [scarcity, y, u]."""
+        state = self._prices, self._hedges
+        # Income is linear in the arrival factor, so two values give both parts.
+        calm, whole = (
+            expand(self._equations.net_income(*state, factor, self._survey.mean_factor), *state)
+            for factor in (0.0, 1.0)
+        )
+        return np.array([calm, whole - calm])
+
+    # The operators that they multiply.
+
+    @cached_property
+    def _outflows(self) -> set[int]:
         """The ends of the mesh, 0 or -1, through which drift or diffusion may carry the state."""
-        axis, unhedged = self._layout.x, self._at_usual_price(drift)[:, 0]
-        largest = to_nodes(axis, np.broadcast_to(variance, self.shape).max(axis=(0, 2)), 0)
-        spread = np.sqrt(largest * self._survey.model.horizon)
-        distances = axis.nodes - self._survey.scales.centre
-        leaves = (unhedged * distances > 0) | (spread > _NOTICEABLE_SPREAD * np.abs(distances))
-        return {end for end in ((-1,) if self._equations.closes else (0, -1)) if leaves[end]}
+        distances = self._layout.x.nodes - self._survey.scales.centre
+        drifts_out = self._at_usual_price(self._drift)[:, 0] * distances > 0
+        spread = np.sqrt(self._largest_variance * self._survey.model.horizon)
+        leaves = drifts_out | (spread > _NOTICEABLE_SPREAD * np.abs(distances))
+        ends = [-1] if self._equations.closes else [0, -1]
+        return {end for end in ends if leaves[end]}
 
-    def _derivatives(self, outflows: set[int], variance: Array) -> tuple[Array, Array]:
+    @cached_property
+    def exits(self) -> set[int]:
+        """The ends past which the state may go at all. A loss may carry it past the first."""
+        if self._equations.marks[0].size and not self._equations.closes:
+            return self._outflows | {0}
+        return self._outflows
+
+    @cached_property
+    def derivatives(self) -> tuple[Array, Array]:
         """W' and W''. Where the state leaves the mesh, W continues as the power of the cost."""
-        equations, axis = self._equations, self._layout.x
-        diffuses_into_ruin = equations.closes and bool(variance[:, 0].all())
+        axis = self._layout.x
+        diffuses_into_ruin = self._equations.closes and bool(self._variance[:, 0].all())
         slope, curvature = axis.derivatives(open_start=diffuses_into_ruin)
-        for end in outflows:
-            power, distance = equations.growth[end], axis.nodes[end] - self._survey.scales.centre
+        for end in self._outflows:
+            power = self._equations.growth[end]
+            distance = axis.nodes[end] - self._survey.scales.centre
             slope[end] = 0.0
             slope[end, end] = power / distance
             curvature[end, end] = power * (power - 1) / distance**2
         return slope, curvature
 
-    def _mix_catastrophes(self, incomes: tuple[Array, Array]) -> Array:
-        """The mix of the jumps and the net income, indexed [part, scarcity, y, eta, feature, u]."""
-        jumps, (ny, _, nu) = self.jumps, self.shape
-        features = FIRST_JUMP + len(jumps.matrices)
-        mixes = np.zeros((2, self._scarcities.size, ny, jumps.etas.size, features, nu))
-        mixes[1, ..., FIRST_JUMP:, :] = jumps.mix.transpose(1, 2, 0, 4, 3)
-        mixes[1, ..., SLOPE, :] = jumps.drift.transpose(1, 2, 0, 3)
-        for part, income in zip(mixes, incomes, strict=True):
-            part[:, :, 0, SLOPE] += income
-        return mixes
+    @property
+    def slope(self) -> Array:
+        return self.derivatives[0]
 
-    def _find_barrier(self, incomes: tuple[Array, Array]) -> Barrier:
-        u, compensator, most = self.states[2], self.jumps.compensator, self.usual_factors.max()
-        return Barrier(self._equations, self._layout, u, incomes, compensator, most)
+    @property
+    def curvature(self) -> Array:
+        return self.derivatives[1]
 
-    def _stack_operators(self) -> tuple[Array, Array | None]:
-        """The matrix [k, x, x] of each feature, and under closure its offset [y, k, x]."""
-        ny, nx = self._layout.y.nodes.size, self._layout.x.nodes.size
-        operators = np.concatenate([np.zeros((FIRST_JUMP, nx, nx)), self.jumps.matrices])
-        operators[CURVATURE], operators[SLOPE] = self.curvature, self.slope
-        if self.barrier is None:
-            return operators, None
-        offsets = np.concatenate([np.zeros((ny, FIRST_JUMP, nx)), self.jumps.ruin], axis=1)
-        operators[LEAK], offsets[:, LEAK] = self.barrier.leak
-        return operators, offsets
+    @cached_property
+    def jumps(self) -> JumpOperator:
+        return JumpOperator(
+            self._survey, self._layout, self.derivatives, self._prices, self._hedges
+        )
 
-    def _choose_usual(
-        self, operators: Array, offsets: Array | None, drift: Array, variance: Array
-    ) -> _Usual:
-        """The usual hedge, and the coefficients under it at the usual price and middle scarcity."""
-        # Summed over eta, and so indexed [part, feature, u].
-        mixes = self._mixes[:, len(self._scarcities) // 2, self._usual_row].sum(axis=1)
-        drifts, variances = self._at_usual_price(drift), self._at_usual_price(variance)
-        column = self._usual_column(mixes.sum(axis=0), operators, offsets, drifts, variances)
-        usual_drift = self._usual_drift(drifts, column) + mixes[0, SLOPE, column]
-        largest = to_nodes(self._layout.x, variance.max(axis=(0, 2)), 0)
-        usual_variance = np.maximum(variances[:, column], largest / _MOST_EXPLICIT)
-        return _Usual(column, mixes[1, :, column], usual_drift, usual_variance)
+    @cached_property
+    def _price(self) -> PriceOperators:
+        return price_operators(self._equations, self._layout, self.jumps)
 
-    def _calm_generator(self, drift: Array, variance: Array) -> Array:
+    @cached_property
+    def _features(self) -> Features:
+        return Features(*self.derivatives, self.jumps, self._price.shifts)
+
+    @cached_property
+    def _barrier(self) -> Barrier:
+        """The ruin level, of a model that has one."""
+        drifts = self._incomes, self.jumps.compensator
+        most_factor = self.usual_factors.max()
+        return Barrier(self._equations, self._layout, self._hedges, *drifts, most_factor)
+
+    @cached_property
+    def pinned(self) -> bool:
+        """Whether the first node holds the cost at ruin, and no living firm."""
+        return self._equations.closes and self._barrier.pinned
+
+    @cached_property
+    def _stormy_mix(self) -> Array:
+        """What the arrival factor multiplies, indexed [scarcity, y, eta, feature, u]."""
+        unshifted = self.jumps.etas[:, None, None] == 0
+        on_slope = self.jumps.drift + unshifted * self._incomes[1][:, :, None, None]
+        nothing = np.zeros_like(on_slope)  # on ONE and on CURVATURE
+        return np.concatenate([nothing, nothing, on_slope, self.jumps.mix], axis=3)
+
+    # The usual coefficients, which go into the linear part.
+
+    @cached_property
+    def _usual_place(self) -> tuple[int, np.intp]:
+        """The indices of the middle scarcity and of the usual price."""
+        return self._scarcities.size // 2, self._usual_row
+
+    @cached_property
+    def _usual_column(self) -> np.intp:
+        """The index of the best hedge at the centre, if W were the cost of standing still."""
+        equations = self._equations
+        model = equations.model
+        means = equations.typical_means
+        centre = self._survey.scales.centre
+        if centre <= equations.barrier:
+            centre = model.x0
+        node = np.searchsorted(self._layout.x.nodes, centre)
+
+        # A rough W will do, since a poor choice only costs shorter steps.
+        running = equations.running(0.0, *self.states[:2], self._hedges[:1], means)
+        w = self.terminal(means) + model.horizon / 4 * self._less_closed_form(running, means)
+        mix = self._stormy_mix[self._usual_place].sum(axis=0)
+        mix[SLOPE] += self._incomes[0][self._usual_place] + self._at_usual_price(self._drift)[node]
+        mix[CURVATURE] = self._at_usual_price(self._variance)[node]
+        mix[ONE] = equations.running(0.0, centre, model.theta, self._hedges, means)
+        features = self._features.of(w)[self._usual_row, node, : len(mix)]
+        return (features @ mix).argmin()
+
+    @property
+    def usual_hedge(self) -> float:
+        return self._hedges[self._usual_column]
+
+    @cached_property
+    def _usual_mix(self) -> Array:
+        """The stormy weight of each feature, as if prices did not jump."""
+        return self._stormy_mix[self._usual_place].sum(axis=0)[:, self._usual_column]
+
+    @cached_property
+    def usual_jumps(self) -> Array:
+        """The matrix along x of the usual jump term."""
+        jumps = np.tensordot(self._usual_mix[FIRST_JUMP:], self.jumps.matrices, 1)
+        return jumps + self._usual_mix[SLOPE] * self.slope
+
+    @cached_property
+    def usual_ruin(self) -> Array:
+        """What the cost at ruin adds to the usual jump term, indexed [y, x]."""
+        return self.jumps.ruin @ self._usual_mix[FIRST_JUMP:]
+
+    @cached_property
+    def _usual_drift(self) -> Array:
+        """The calm drift at the usual hedge; or at a coarser level's policy, if that is far off.
+
+        The latter leaves less to step explicitly, but must be multiplied out in full.
+        """
+        drifts = self._at_usual_price(self._drift)
+        usual = drifts[:, self._usual_column]
+        if self._layout.hints.policy is not None:
+            policy = np.interp(self._layout.x.nodes, *self._layout.hints.policy)
+            own = np.array([np.interp(u, self._hedges, drifts[n]) for n, u in enumerate(policy)])
+            travel = np.abs(own - usual).max() * self._survey.model.horizon
+            if travel > self._survey.scales.length / 2:
+                usual = own
+        return usual + self._incomes[0][self._usual_place][self._usual_column]
+
+    @cached_property
+    def _largest_variance(self) -> Array:
+        """The variance at each node in x, under the price and the hedge that raise it most."""
+        return to_nodes(self._layout.x, self._variance.max(axis=(0, 2)), 0)
+
+    @cached_property
+    def _usual_variance(self) -> Array:
+        usual = self._at_usual_price(self._variance)[:, self._usual_column]
+        return np.maximum(usual, self._largest_variance / _MOST_EXPLICIT)
+
+    @cached_property
+    def _usual_calm(self) -> Array:
         """The matrix along x of the usual drift and diffusion, with discounting and damping."""
-        usual, axis = self._usual, self._layout.x
-        matrix = usual.drift[:, None] * self.slope + usual.variance[:, None] * self.curvature
-        matrix -= self._survey.model.delta * np.eye(axis.nodes.size)
+        drift = self._usual_drift[:, None] * self.slope
+        diffusion = self._usual_variance[:, None] * self.curvature
+        discount = self._survey.model.delta * np.eye(len(drift))
         # The damping must do for any hedge: the fastest drift, against the weakest diffusion.
-        speed = np.abs(self._at_usual_price(drift)).max(axis=1)
-        return matrix + axis.damping(speed, self._at_usual_price(variance).min(axis=1))
+        fastest = np.abs(self._at_usual_price(self._drift)).max(axis=1)
+        weakest = self._at_usual_price(self._variance).min(axis=1)
+        return drift + diffusion - discount + self._layout.x.damping(fastest, weakest)
 
-    def _mix_remainders(self, drift: Array, variance: Array) -> list[tuple[int, Array]]:
-        """Add to the mix what these differ by from the usual. Return what does not fit there."""
-        owners, unfitted = self._layout.x.owners, []
-        pairs = {SLOPE: (drift, self._usual.drift), CURVATURE: (variance, self._usual.variance)}
-        for feature, (own, usual) in pairs.items():
-            shared, full = self._separate(own - usual[owners, None], own)
-            self._mixes[0, :, :, 0, feature] += shared
-            unfitted += [(feature, rest) for rest in full]
-        return unfitted
+    def _usual_leak(self, factor: float) -> float:
+        """The rate at which the usual drift closes the first node, at an open barrier."""
+        stormy = self._barrier.stormy[self._usual_place][self._usual_column]
+        return max(-self._usual_drift[0] - factor * stormy, 0.0) / self._barrier.width
+
+    def _usual_factor(self, t: float) -> float:
+        return self.usual_factors[self._layout.calendar.stretch(t)]
 
     def _at_usual_price(self, coefficient: Array) -> Array:
         """A ``coefficient`` at the usual price, on the nodes in x: indexed [x, u]."""
         row = np.broadcast_to(coefficient, self.shape)[self._usual_row]
         return to_nodes(self._layout.x, row, 0)
 
-    def _usual_drift(self, drifts: Array, column: int) -> Array:
-        """The drift at the usual hedge; or at a coarser level's policy, if that is far from it.
+    # What is left, which goes into the table.
 
-        The latter leaves less to step explicitly, but must be multiplied out in full.
-        """
-        survey, policy = self._survey, self._layout.hints.policy
-        if policy is None:
-            return drifts[:, column]
-        by_node = zip(np.interp(self._layout.x.nodes, *policy), drifts, strict=True)
-        own = np.array([np.interp(u, self.states[2], row) for u, row in by_node])
-        travel = np.abs(own - drifts[:, column]).max() * survey.model.horizon
-        return own if travel > survey.scales.length / 2 else drifts[:, column]
+    @cached_property
+    def _unusual(self) -> tuple[_Split, _Split]:
+        """What the drift and the variance differ by from the usual."""
+        owners = self._layout.x.owners
+        drift = self._split(SLOPE, self._drift, self._usual_drift[owners, None])
+        variance = self._split(CURVATURE, self._variance, self._usual_variance[owners, None])
+        return drift, variance
 
-    def _usual_column(
-        self, mix: Array, operators: Array, offsets: Array | None, drifts: Array, variances: Array
-    ) -> int:
-        """The index of the best hedge at the centre, if W were the cost of standing still."""
-        equations, model, row = self._equations, self._survey.model, self._usual_row
-        means, (x, y, u) = equations.typical_means, self.states
-        centre = self._survey.scales.centre
-        centre = centre if centre > equations.barrier else model.x0
-        node = int(np.searchsorted(self._layout.x.nodes, centre))
-        # A rough W will do, since a poor choice only costs shorter steps.
-        running = self._less_closed_form(equations.running(0.0, x, y, u[:1], means), means)
-        w = (self.terminal(means) + model.horizon / 4 * running)[row]
-        features = operators[:, node] @ w + (0.0 if offsets is None else offsets[row, :, node])
-        rates = features @ mix + drifts[node] * features[SLOPE]
-        rates += variances[node] * features[CURVATURE]
-        return int((rates + equations.running(0.0, centre, model.theta, u, means)).argmin())
+    @cached_property
+    def _undated_split(self) -> _Split:
+        return self._split_cost(self._undated_running)
 
-    def _used_features(self) -> np.ndarray:
-        """The indices of the features that some coefficient multiplies."""
-        used = np.array(self._mixes.any(axis=(0, 1, 2, 3, 5)))
-        used[[feature for feature, _ in self._full]] = True
-        used[[ONE, SLOPE]] = True
-        used[LEAK] = self.barrier is not None and not self.pinned
-        return np.flatnonzero(used)
-
-    # The terms at one date.
+    @cached_property
+    def _constant_terms(self) -> Terms:
+        return self._terms(0.0, None)
 
     def _terms(self, t: float, means: Means | None) -> Terms:
-        equations, usual = self._equations, self._usual_factor(t)
+        """The coefficients at the date t, less what the linear part holds."""
+        equations = self._equations
+        usual = self._usual_factor(t)
         factor = float(equations.arrival_factor(t)) if equations.seasonal else 1.0
-        # The weight of each [part, scarcity]. What the linear part holds is then taken out again.
-        weights = np.outer([1.0, factor], lagrange(self._scarcities, equations.log_scarcity(means)))
-        mix = np.tensordot(weights, self._mixes, 2)
-        mix[:, 0] -= usual * self._usual.mix[:, None]
-        if self.barrier is not None and not self.pinned:
-            mix[:, 0, LEAK] = np.maximum(-np.tensordot(weights, self.barrier.drifts, 2), 0.0)
-            mix[:, 0, LEAK] += self.barrier.diffusive_speed - self._usual_leak(usual)
-
-        costs = [self._running or self._split(equations.running(t, *self.states))]
+        by_scarcity = lagrange(self._scarcities, equations.log_scarcity(means))
+        drift, variance = self._unusual
+        if equations.timed:
+            costs = [self._split_cost(equations.running(t, *self.states))]
+        else:
+            costs = [self._undated_split]
         if means is not None:
-            costs.append(self._split(equations.coupling(t, *self.states, means)))
-        mix[:, 0, ONE] = sum(cost.shared for cost in costs)
-        full = self._full + [(ONE, rest) for cost in costs for rest in cost.full]
-        unusual_prices = self._price.shifts is not None and factor != usual
-        in_y = (factor - usual) * self._price.jumps if unusual_prices else None
-        used = mix[:, :, self._features.used]
-        return Terms(used.reshape(len(mix), -1, mix.shape[-1]), full, in_y)
+            costs.append(self._split_cost(equations.coupling(t, *self.states, means)))
 
-    def _usual_leak(self, factor: float) -> float:
-        """The speed at which the usual drift carries firms down through an open barrier."""
-        assert self.barrier is not None
-        middle = len(self._scarcities) // 2
-        stormy = self.barrier.drifts[1, middle, self._usual_row, self._usual.column]
-        return max(-float(self._usual.drift[0] + factor * stormy), 0.0)
+        mix = np.tensordot(factor * by_scarcity, self._stormy_mix, 1)
+        unshifted = mix[:, 0]
+        unshifted -= usual * self._usual_mix[:, None]
+        unshifted[:, ONE] = sum(cost.shared for cost in costs)
+        unshifted[:, CURVATURE] = variance.shared
+        unshifted[:, SLOPE] += drift.shared + np.tensordot(by_scarcity, self._incomes[0], 1)
 
-    def _usual_factor(self, t: float) -> float:
-        return float(self.usual_factors[self._layout.calendar.stretch(t)])
+        in_y = leak = None
+        if self._price.shifts is not None and factor != usual:
+            in_y = (factor - usual) * self._price.jumps
+        if equations.closes and not self.pinned:
+            leak = self._barrier.leak(by_scarcity, factor) - self._usual_leak(usual)
+        full = [pair for split in (drift, variance, *costs) for pair in split.full]
+        return Terms(mix.reshape(len(mix), -1, self._hedges.size), full, in_y, leak)
 
-    def _split(self, cost: Array) -> _Cost:
+    def _split_cost(self, cost: Array) -> _Split:
+        """What each hedge adds to ``cost``. The cost at the smallest one is in the source."""
         cost = np.array(cost, ndmin=3, copy=None)
-        shared, full = self._separate(cost - cost[..., :1], cost)
-        return _Cost(self._layout.on_nodes(cost[..., 0]), shared, full)
+        return self._split(ONE, cost, cost[..., :1])
 
-    def _separate(self, rest: Array, whole: Array) -> tuple[Array, list[Array]]:
-        """The part of ``rest`` that all x share, [y, u], and any remainder beyond rounding."""
+    def _split(self, feature: int, coefficient: Array, usual: Array) -> _Split:
+        """``coefficient`` less ``usual``, as the weight of ``feature``. Rounding is left out."""
+        excess = coefficient - usual
         # The shared part is read where the coefficient is smallest, and so is rounded least.
-        sizes = np.abs(whole).max(axis=(0, 2))
-        shared = rest[:, sizes.argmin() if sizes.size > 1 else 0]
-        remainder = rest - shared[:, None]
-        if (np.abs(remainder).max(axis=(0, 2)) <= _ROUNDING * sizes).all():
-            return shared, []
-        return shared, [np.broadcast_to(remainder, self.shape).copy()]
+        sizes = np.abs(coefficient).max(axis=(0, 2))
+        shared = excess[:, sizes.argmin()]
+        rest = excess - shared[:, None]
+        if (np.abs(rest).max(axis=(0, 2)) <= _ROUNDING * sizes).all():
+            return _Split(shared, [])
+        return _Split(shared, [(feature, np.broadcast_to(rest, self.shape).copy())])
 
     def _less_closed_form(self, cost: Array, means: Means | None, terminal: bool = False) -> Array:
         """``cost`` at the smallest hedge, on the nodes [y, x], less what the closed form holds."""
         split_off = self._survey.split_off(self._layout.y.nodes[:, None], means, terminal)
-        field = self._layout.on_nodes(np.array(cost, ndmin=3, copy=None)[..., 0]) - split_off
-        return np.broadcast_to(field, (self._layout.y.nodes.size, self._layout.x.nodes.size))
+        return self._layout.on_nodes(np.broadcast_to(cost, self.shape)[..., 0]) - split_off

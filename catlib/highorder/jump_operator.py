@@ -21,21 +21,28 @@ against it by a Gauss rule that is cut, for each x, at that loss.
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
+from scipy.interpolate import PPoly
 from scipy.special import expit
 
 from .._support.arrays import TINY, Array, expand
-from .._support.quadrature import Rule, gauss
+from .._support.quadrature import gauss
 from ..model.survey import Survey
-from .elements import lagrange, to_nodes
+from .elements import chebyshev_points, lagrange, to_nodes
 from .layout import Layout, finest_width
 
 # Sizes are interpolated by quintics. Column j of the matrix holds the powers of node j's weight.
-_STENCIL, _BEHIND = np.arange(6), 2  # two of the six nodes lie behind the point's own cell
-_FROM_POWERS = np.linalg.inv(np.vander(_STENCIL - float(_BEHIND), increasing=True))
+_STENCIL = 6
+_BEHIND = 2  # two of the six nodes lie behind the point's own cell
+_FROM_POWERS = np.linalg.inv(np.vander(np.arange(_STENCIL) - _BEHIND, increasing=True))
+#: Under closure, so many of the smallest sizes act as diffusion. They have no full stencil.
+_DIFFUSING = 3
 #: The width of a band of marks, in steps of the grid of sizes. Its two nodes are enough for a
 #: smooth loss; one with kinks needs narrower bands, and the cut at ruin narrower still.
-_SMOOTH_BAND, _KINKED_BAND, _RUIN_BAND = 1.2, 0.7, 0.3
+_SMOOTH_BAND = 1.2
+_KINKED_BAND = 0.7
+_RUIN_BAND = 0.3
 #: Under closure sizes are in equal ratios down to this share of the finest element, since a firm
 #: at the first nodes is ruined by tiny losses.
 _RUIN_UNIT = 0.02
@@ -46,7 +53,7 @@ _FLOOR = 1e-2
 
 
 class JumpOperator:
-    """J on a layout, for the log prices ``prices`` (any shape) and the ``hedges``.
+    """J on a layout, for the log prices ``prices`` [scarcity, y, 1] and the ``hedges``.
 
     If prices jump, W is read at y + eta(z). That is interpolated between a few shifts ``etas``, of
     which the first is 0, and the operator is a sum over them.
@@ -56,11 +63,11 @@ class JumpOperator:
     marks
         The rule for nu.
     matrices, ruin
-        Indexed [k, x, x]; and under closure, what the cost at ruin adds to each, indexed [y, k, x].
+        Indexed [k, x, x]; and what the cost at ruin adds to each, indexed [y, x, k].
     mix, drift
-        The weights of the matrices, indexed [eta, ..., u, k], and of W', indexed [eta, ..., u].
+        The weights of the matrices, and the one of W', indexed [scarcity, y, eta, k, u].
     compensator
-        The mean loss a year, indexed [..., u]. The matrices include it.
+        The mean loss a year, indexed [scarcity, y, u]. The matrices include it.
     arrivals
         For each shift, the rate of the move from W(y) to W(y + eta).
     """
@@ -73,60 +80,73 @@ class JumpOperator:
         prices: Array,
         hedges: Array,
     ) -> None:
-        self._survey, self._layout, self._step = survey, layout, layout.loss_step
-        self._slope, self._curvature = derivatives
         equations = survey.equations
+        self._survey = survey
+        self._layout = layout
+        self._slope, self._curvature = derivatives
         # Sizes are equally spaced below the unit, and in equal ratios above it.
-        self._unit = finest_width(survey) * (_RUIN_UNIT if equations.closes else 1.0)
-        self.marks = z, rates = self._rule()
-        losses = equations.loss(prices[..., None, None], z, hedges[:, None])
-        losses = np.broadcast_to(losses, (*prices.shape, hedges.size, z.size))
+        self._unit = finest_width(survey)
+        band = _SMOOTH_BAND if equations.scaled_loss else _KINKED_BAND
+        if equations.closes:
+            self._unit *= _RUIN_UNIT
+            band = _RUIN_BAND
+
+        z, rates = equations.jumps.rule(band * layout.loss_step, equations.order, survey.z.all)
+        if not z.size:  # one mark that never comes stands for no catastrophes
+            z = np.ones(1)
+            rates = np.zeros(1)
+        self.marks = z, rates
+        state = prices[..., None], z, hedges[:, None]
+        losses = expand(equations.loss(*state), *state)
         self.compensator = losses @ rates
 
         eta = np.clip(equations.price_jump(z), *survey.price_jumps)
-        self.etas = _shifts(eta, self._step)
+        self.etas = _shifts(eta, layout.loss_step)
         by_shift = rates * lagrange(self.etas, eta).T
         # The compensator has no shift. Each shifted G brings one, which is taken back here.
-        moved = by_shift.copy()
-        moved[0] = -moved[1:].sum(axis=0)
-        self.arrivals, self.drift = moved.sum(axis=1), -np.moveaxis(losses @ moved.T, -1, 0)
+        moved = np.vstack([-by_shift[1:].sum(axis=0), by_shift[1:]])
+        self.arrivals = moved.sum(axis=1)
+        self.drift = -(moved @ losses.mT)[..., None, :]
 
-        sizes, weights = self._spread(losses.reshape(-1, z.size), by_shift)
-        mix, basis = self._compress(sizes, weights.reshape(-1, sizes.size))
-        self.mix = mix.reshape(self.etas.size, *losses.shape[:-1], len(basis))
+        weights = self._spread(losses.reshape(-1, z.size), by_shift)
+        sizes = self._size(np.arange(weights.shape[1]))
+        mix, basis = self._compress(sizes, weights)
+        mix = mix.reshape(self.etas.size, *self.compensator.shape, len(basis))
+        self.mix = mix.transpose(1, 2, 0, 4, 3)
         if equations.closes:
             self.matrices, self.ruin = self._assemble_with_ruin(basis)
         else:
-            self.matrices, self.ruin = self._assemble(sizes, basis), np.empty(0)
+            self.matrices = self._assemble(sizes, basis)
+            self.ruin = np.zeros((layout.y.nodes.size, layout.x.nodes.size, len(basis)))
 
-    def _rule(self) -> Rule:
-        equations = self._survey.equations
-        band = _SMOOTH_BAND if equations.scaled_loss else _KINKED_BAND
-        width = self._step * (_RUIN_BAND if equations.closes else band)
-        z, rates = equations.jumps.rule(width, equations.order, self._survey.z.all)
-        return (z, rates) if z.size else (np.ones(1), np.zeros(1))  # no catastrophes
+    def _size(self, place: Array) -> Array:
+        """The size of the loss at a place on the grid, whose nodes are the whole numbers."""
+        return self._unit * np.sinh(self._layout.loss_step * place)
 
-    def _spread(self, losses: Array, rates: Array) -> tuple[Array, Array]:
-        """The grid of sizes, and each row's variance shared out on it, indexed [eta, row, size].
+    def _place(self, size: Array) -> Array:
+        return np.arcsinh(size / self._unit) / self._layout.loss_step
+
+    def _spread(self, losses: Array, by_shift: Array) -> Array:
+        """The variance of each row of ``losses`` shared out on the grid, for each shift in turn.
 
         A loss gives each of six sizes a weight that is a quintic in its offset from its cell. So
         the powers of the offsets are summed by cell first, and turned into weights once.
         """
-        place = np.arcsinh(losses / self._unit) / self._step
-        count = max(int(place.max(initial=0.0)) + _STENCIL.size - _BEHIND, _STENCIL.size)
-        first = np.maximum(place.astype(np.intp) - _BEHIND, 0)
+        place = self._place(losses)
+        first = np.maximum(place.astype(np.intp) - _BEHIND, 0)  # of the six sizes
         offset = place - first - _BEHIND
-        cells = (first + count * np.arange(len(first))[:, None]).ravel()
-        weights = np.zeros((len(rates), len(first) * count + _STENCIL.size))
-        for row, rate in zip(weights, rates, strict=True):
-            term, moments = rate * losses**2, np.empty((_STENCIL.size, len(first) * count))
-            for moment in moments:
-                moment[:] = np.bincount(cells, term.ravel(), moment.size)
+        count = first.max() + _STENCIL
+        cells = (first + count * np.arange(len(losses))[:, None]).ravel()  # the rows, end to end
+        weights = []
+        for rates in by_shift:
+            term = rates * losses**2
+            moments = []
+            for _ in range(_STENCIL):
+                moments.append(np.bincount(cells, term.ravel(), count * len(losses)))
                 term *= offset
-            for node, powers in enumerate(_FROM_POWERS.T):
-                row[node : node + moments.shape[1]] += powers @ moments
-        sizes = self._unit * np.sinh(self._step * np.arange(count))
-        return sizes, weights[:, : -_STENCIL.size]
+            shares = _FROM_POWERS.T @ moments
+            weights.append(sum(np.roll(share, node) for node, share in enumerate(shares)))
+        return np.reshape(weights, (-1, count))
 
     def _compress(self, sizes: Array, weights: Array) -> tuple[Array, Array]:
         """Factors ``mix @ basis`` that act like ``weights`` on functions like W.
@@ -149,74 +169,80 @@ class JumpOperator:
 
         They grow as the model's cost does. Under closure there are steps at those distances too.
         """
-        equations, length = self._survey.equations, self._survey.scales.length
+        equations = self._survey.equations
+        length = self._survey.scales.length
         distances = sizes[1::2]
         sizes = np.maximum(sizes, sizes[1] / 100)[:, None]  # G at 0 is its limit
         # The start of the cost is blurred as W is: by diffusion, and by the price.
         blur = np.hypot(finest_width(self._survey) / 2, _BLUR * distances)
-        here, there = (np.logaddexp(0.0, (s - distances) / blur) * blur for s in (0.0, sizes))
-        slope = 2 * here * expit(-distances / blur)
-        tests = np.hstack([np.ones_like(sizes), (there**2 - here**2 - sizes * slope) / sizes**2])
-        tests *= (1 + sizes / length) ** (max(equations.growth[0], 1.0) - 2)
-        if not equations.closes:
-            return tests
-        ruined = expit(np.log(sizes / distances) / _BLUR)
-        return np.hstack([tests, ruined * (length / np.maximum(sizes, self._unit)) ** 2])
+        before = blur * np.logaddexp(0.0, -distances / blur)  # the shortfall, whose square costs
+        after = blur * np.logaddexp(0.0, (sizes - distances) / blur)
+        slope = 2 * before * expit(-distances / blur)
+        costs = (after**2 - before**2 - sizes * slope) / sizes**2
+        growth = (1 + sizes / length) ** (max(equations.growth[0], 1.0) - 2)
+        tests = [growth, growth * costs]
+        if equations.closes:
+            ruined = expit(np.log(sizes / distances) / _BLUR)
+            tests.append(ruined * (length / np.maximum(sizes, self._unit)) ** 2)
+        return np.hstack(tests)
 
     def _assemble(self, sizes: Array, basis: Array) -> Array:
         """For each row of ``basis``, the matrix of that combination of G over the sizes."""
-        mesh, centre = self._layout.x, self._survey.scales.centre
-        x, n = mesh.nodes, mesh.nodes.size
+        x = self._layout.x.nodes
+        centre = self._survey.scales.centre
         landing = x - sizes[1:, None]
-        columns, weights = mesh.stencils(np.maximum(landing, x[0]))
+        columns, weights = self._layout.x.stencils(np.maximum(landing, x[0]))
         # Left of the mesh, W continues as the power with which the cost grows. No jump is clamped.
         beyond = np.maximum((centre - landing) / (centre - x[0]), 1.0)
-        weights *= (beyond ** self._survey.equations.growth[0])[..., None]
-        # One column for each size: the flattened matrix that reads W where that loss lands.
-        columns += n * np.arange(n)[:, None]
-        starts, shape = weights[0].size * np.arange(sizes.size), (n * n, sizes.size - 1)
-        landings = sparse.csc_array((weights.ravel(), columns.ravel(), starts), shape)
+        weights *= beyond[..., None] ** self._survey.equations.growth[0]
+        # One row for each size: the flattened matrix that reads W where that loss lands.
+        columns += x.size * np.arange(x.size)[:, None]
+        starts = weights[0].size * np.arange(sizes.size)
+        shape = len(landing), x.size**2
+        landings = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape)
 
         # A weight is a variance, so over l^2 it is a rate. The size 0 is pure diffusion.
         rates = basis[:, 1:] / sizes[1:] ** 2
-        local = np.column_stack([rates @ sizes[1:], basis[:, 0] / 2])
-        matrices = local @ np.reshape([self._slope, self._curvature], (2, -1))
-        matrices += (landings @ rates.T).T
-        matrices = matrices.reshape(-1, n, n)
-        matrices[:, np.arange(n), np.arange(n)] -= rates.sum(axis=1, keepdims=True)
-        return matrices
+        landed = (rates @ landings).reshape(-1, x.size, x.size)
+        local = np.column_stack([-rates.sum(axis=1), rates @ sizes[1:], basis[:, 0] / 2])
+        return landed + np.tensordot(local, [np.eye(x.size), self._slope, self._curvature], 1)
 
     def _assemble_with_ruin(self, basis: Array) -> tuple[Array, Array]:
         """The matrices of the losses that a firm survives, and the cost of the others."""
-        equations, mesh, prices = self._survey.equations, self._layout.x, self._layout.y
-        # The smallest sizes have no full stencil on their left, and are small enough to diffuse.
-        diffusing = _STENCIL.size // 2
-        matrices = basis[:, :diffusing].sum(axis=1)[:, None, None] * self._curvature / 2
-        ruin = np.zeros((prices.nodes.size, len(basis), mesh.nodes.size))
-        padded = np.pad(basis[:, diffusing:], [(0, 0), (diffusing + _BEHIND, _STENCIL.size)])
-        cells = np.arange(basis.shape[1] + diffusing, dtype=float)
+        equations = self._survey.equations
+        mesh = self._layout.x
+        prices = self._layout.y.points[:, None]
+        density = _density(basis)
         breaks = self._survey.x.all
-        ruinous = np.append(breaks[breaks < equations.barrier], equations.barrier)
-        # For each node, a Gauss rule over the grid of sizes. It is cut at the losses that land on
-        # the ruin level, and on any break of the cost at ruin below it.
-        for i, x in enumerate(mesh.nodes if len(basis) else ()):
-            cuts = np.arcsinh((x - ruinous) / self._unit) / self._step
-            places, widths = gauss(np.union1d(cells, cuts[cuts < cells[-1]]), 3)
-            cell = places.astype(np.intp)
-            shares = np.vander(places - cell, _STENCIL.size, increasing=True) @ _FROM_POWERS
-            density = np.einsum("kqs,qs->kq", padded[:, cell[:, None] + _STENCIL], shares)
-            sizes = self._unit * np.sinh(self._step * places)
-            rates, alive = density * widths / sizes**2, places < cuts[-1]
+        rough = np.append(breaks[breaks < equations.barrier], equations.barrier)
+
+        matrices = np.multiply.outer(basis[:, :_DIFFUSING].sum(axis=1), self._curvature / 2)
+        ruin = []
+        for i, x in enumerate(mesh.nodes):
+            # A Gauss rule over the grid of sizes. It is cut at the losses that land on the ruin
+            # level, and on any break of the cost at ruin below it.
+            cuts = self._place(x - rough).clip(0, density.x[-1])
+            places, widths = gauss(np.union1d(density.x, cuts), 3)
+            sizes = self._size(places)
+            rates = density(places) * (widths / sizes**2)[:, None]
+            survived = np.searchsorted(sizes, x - equations.barrier)
 
             # The terms of G: W where a survivor lands, the compensator, and less W here. Where the
             # firm does not survive, the cost at ruin takes the place of the first.
-            matrices[:, i] += rates[:, alive] @ mesh.interpolation(x - sizes[alive])
-            matrices[:, i] += np.outer(rates @ sizes, self._slope[i])
-            matrices[:, i, i] -= rates.sum(axis=1)
-            state = x - sizes[~alive], prices.points[:, None]
-            costs = expand(equations.cost_at_ruin(*state), *state)
-            ruin[..., i] = to_nodes(prices, costs @ rates[:, ~alive].T, 0)
-        return matrices, ruin
+            matrices[:, i] += rates[:survived].T @ mesh.interpolation(x - sizes[:survived])
+            matrices[:, i] += np.outer(sizes @ rates, self._slope[i])
+            matrices[:, i, i] -= rates.sum(axis=0)
+            state = x - sizes[survived:], prices
+            ruin.append(expand(equations.cost_at_ruin(*state), *state) @ rates[survived:])
+        return matrices, to_nodes(self._layout.y, np.stack(ruin, axis=1), 0)
+
+
+def _density(basis: Array) -> PPoly:
+    """The rows of ``basis``, but for the sizes that diffuse, as quintics between the nodes."""
+    padded = np.pad(basis[:, _DIFFUSING:], [(0, 0), (_DIFFUSING + _BEHIND, _STENCIL - 1)])
+    stencils = sliding_window_view(padded, _STENCIL, axis=1)
+    falling_powers = (stencils @ _FROM_POWERS.T).T[::-1]
+    return PPoly(falling_powers, np.arange(stencils.shape[1] + 1))
 
 
 def interpolation_nodes(low: float, high: float, step: float) -> Array:
@@ -227,12 +253,13 @@ def interpolation_nodes(low: float, high: float, step: float) -> Array:
     if high - low < 1e-12:
         return np.array([low])
     count = 2 + math.ceil(1.6 * math.sqrt((high - low) / step))
-    return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    return chebyshev_points(low, high, count)
 
 
 def _shifts(eta: Array, step: float) -> Array:
     """Nodes that cover the price jumps, with 0 first; the jumps themselves, if they are fewer."""
     nodes = interpolation_nodes(eta.min(initial=0.0), eta.max(initial=0.0), step)
-    if (own := np.union1d(eta, 0.0)).size <= nodes.size:
+    own = np.union1d(eta, 0.0)
+    if own.size <= nodes.size:
         nodes = own
     return np.append(0.0, np.delete(nodes, np.abs(nodes).argmin()))

@@ -21,11 +21,16 @@ class PriceOperators(NamedTuple):
     jumps: Array
     shifts: Array | None
 
+    def generator(self, factor: float) -> Array:
+        """The whole generator, when catastrophes arrive ``factor`` times as often."""
+        return self.diffusion + factor * self.jumps
+
 
 def price_operators(equations: Equations, layout: Layout, jumps: JumpOperator) -> PriceOperators:
     """The operators on the nodes of ``layout``."""
-    model, axis, y = equations.model, layout.y, layout.y.nodes
-    slope, curvature = axis.derivatives(layout.open_ends, layout.open_ends)
+    model = equations.model
+    y = layout.y.nodes
+    slope, curvature = layout.y.derivatives(layout.open_ends, layout.open_ends)
     pull = model.kappa * (model.theta - y)
     diffusion = pull[:, None] * slope + model.sigma_i**2 / 2 * curvature
     if jumps.etas.size == 1:
@@ -33,11 +38,12 @@ def price_operators(equations: Equations, layout: Layout, jumps: JumpOperator) -
 
     landing = y + jumps.etas[:, None]
     inside = np.clip(landing, y[0], y[-1])
-    shifts = np.array([axis.interpolation(points) for points in inside])
+    shifts = layout.y.interpolation(inside)
     # Past an end W goes on as a line if reversion outruns the jumps, and else stays level.
-    lift = equations.price_diffusion(equations.marks)[0]
+    lift, _ = equations.price_diffusion(equations.marks)
     if np.abs(pull[[0, -1]]).min() > 2 * abs(lift):
-        shifts += (landing - inside)[..., None] * slope[np.where(landing > inside, -1, 0)]
+        end = np.where(landing > inside, -1, 0)
+        shifts += (landing - inside)[..., None] * slope[end]
     # The rule's first node has the variance of all smaller marks, but not their mean.
     missing = lift - equations.marks[1] @ equations.price_jumps
     moves = np.tensordot(jumps.arrivals, shifts, 1) + missing * slope
