@@ -20,7 +20,9 @@ Drawing = Iterable[Axes | str]
 #: The book's number for each label. A copy of a chapter, which Sphinx does not number, fills it.
 NUMBERS: dict[str, str] = {}
 
-_INCHES, _DPI, _PIXELS = (3.7, 2.9), 160, 355
+_INCHES = 3.7, 2.9
+_DPI = 160  # sharp on a dense screen
+_PIXELS = 355  # two panels of this width fit side by side in the site's column
 _NARROWEST = 280  # pixels: a panel shrinks to this, where it still reads, before its row wraps
 
 
@@ -50,11 +52,11 @@ def use_style() -> None:
 
 def panels(*labels: tuple[str, str, str]) -> list[Axes]:
     """An empty panel for each (title, x label, y label). Labelled lines get a legend."""
-    figures = [Figure(_INCHES, dpi=_DPI, layout="constrained", facecolor="white") for _ in labels]
-    return [
-        figure.add_subplot(title=title, xlabel=x, ylabel=y)
-        for figure, (title, x, y) in zip(figures, labels, strict=True)
-    ]
+    made = []
+    for title, x, y in labels:
+        figure = Figure(_INCHES, dpi=_DPI, layout="constrained", facecolor="white")
+        made.append(figure.add_subplot(title=title, xlabel=x, ylabel=y))
+    return made
 
 
 def show(drawing: Drawing, caption: str, label: str = "") -> None:
@@ -69,7 +71,8 @@ def markup(text: str) -> str:
 
 def figure_html(content: str, caption: str, label: str = "") -> str:
     """``content`` as an HTML figure, which the site numbers: as a table if labelled ``tab-…``."""
-    caption = f"{NUMBERS[label]}. {caption}" if label in NUMBERS else caption
+    if label in NUMBERS:
+        caption = f"{NUMBERS[label]}. {caption}"
     return (
         f'<figure class="catlib" data-label="{escape(label)}" style="margin:0">{content}\n'
         f"<figcaption>{markup(caption)}</figcaption></figure>"
@@ -99,10 +102,10 @@ def _image(panel: Axes) -> str:
         if axis.get_scale() == "log" and high > 100 * low:
             axis.minorticks_off()  # they tell little there, and take half the time of drawing
     assert isinstance(panel.figure, Figure)
-    canvas, file = FigureCanvasAgg(panel.figure), io.BytesIO()
-    pixels, size = canvas.print_to_buffer()
-    # A palette takes a third of the room, which keeps a notebook with many frames small.
+    pixels, size = FigureCanvasAgg(panel.figure).print_to_buffer()
     picture = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    file = io.BytesIO()
+    # A palette takes a third of the room, which keeps a notebook with many frames small.
     picture.quantize(48, Image.Quantize.MAXCOVERAGE).save(file, "png")
     style = f"flex:1 1 {_NARROWEST}px;min-width:0;max-width:{_PIXELS}px;border-radius:4px"
     return (

@@ -48,23 +48,24 @@ def interact(
 
 def stored_frames(draw: Callable[..., Drawing], sliders: dict[str, Slider]) -> str:
     """Range inputs that choose among frames drawn in advance."""
-    controls, frames = [], [f'\n<div data-frame="default">{row_html(draw())}</div>']
+    controls = ""
+    frames = f'\n<div data-frame="default">{row_html(draw())}</div>'
     for name, slider in sliders.items():
         values = list(slider.stored or slider.values)
-        start, labels = _start(draw, name, values), [escape(_text(value)) for value in values]
-        controls.append(
+        start = _start(draw, name, values)
+        labels = [escape(_text(value)) for value in values]
+        controls += (
             f'\n<label class="slider"><span>{markup(slider.label)}</span> <input type="range" '
             f'name="{name}" min="0" max="{len(values) - 1}" value="{start}" autocomplete="off" '
             f'aria-valuetext="{labels[start]}" data-labels="{"|".join(labels)}" '
             f'oninput="{_ON_INPUT}"> <output style="min-width:{max(map(len, labels))}ch">'
             f"{labels[start]}</output></label>"
         )
-        frames += [
-            f'\n<div data-frame="{name}={n}" hidden>{row_html(draw(**{name: value}))}</div>'
-            for n, value in enumerate(values)
-            if n != start
-        ]
-    return f'<div class="sliders">{"".join(controls)}</div>{"".join(frames)}'
+        for n, value in enumerate(values):
+            if n != start:
+                drawing = draw(**{name: value})
+                frames += f'\n<div data-frame="{name}={n}" hidden>{row_html(drawing)}</div>'
+    return f'<div class="sliders">{controls}</div>{frames}'
 
 
 def live_widget(
@@ -73,7 +74,8 @@ def live_widget(
     """Widgets that call ``draw`` again whenever a slider is released."""
     import ipywidgets
 
-    picture, controls = ipywidgets.HTML(), {}
+    picture = ipywidgets.HTML()
+    controls = {}
     for name, slider in sliders.items():
         controls[name] = ipywidgets.SelectionSlider(
             options=[(_text(value), value) for value in slider.values],

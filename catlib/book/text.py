@@ -6,8 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from decimal import ROUND_UP, Decimal
-from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from IPython.display import HTML, Markdown, display
@@ -41,41 +40,65 @@ def table(
     in its heading, or in the caption if all columns share it; ``uniform`` gives each column its
     largest error to share. ``fold`` hides the rows until the reader asks for them.
     """
-    shown, stored, shared = {}, [], {}
-    for label, column in columns.items():
-        values, form, *errors = column if isinstance(column, tuple) else (column, "")
-        texts = [_format(value, form) for value in values]
-        shown[label] = [_typeset(text) if form else markup(text) for text in texts]
-        stored.append([label, *texts])
-        if errors:
-            bounds = [_bound(error, text) for error, text in zip(errors[0], texts, strict=True)]
-            stored.append([f"error of {label}", *bounds])
-            distinct = set(bounds) - {""}
-            if distinct:
-                once = uniform or len(distinct) == 1
-                shared[label] = max(distinct, key=float) if once else ""
-                notes = map(_error_note, values, errors[0], bounds, repeat(once))
-                shown[label] = list(map(_with_note, shown[label], notes))
-    if len(shared) > 1 and len(common := set(shared.values())) == 1 and all(common):
-        caption, shared = f"{caption} Errors are at most {_plus_minus(*common)}.", {}
+    built = [_column(label, column, uniform) for label, column in columns.items()]
+    shared = [column.shared for column in built if column.shared is not None]
+    in_caption = len(shared) > 1 and len(set(shared)) == 1 and shared[0]
+    if in_caption:
+        caption += f" Errors are at most {_plus_minus(shared[0])}."
 
-    head = (_with_note(markup(label), _plus_minus(shared.get(label, ""))) for label in shown)
-    rows = [
-        "".join(f"<td>{cell}</td>" for cell in row) for row in zip(*shown.values(), strict=True)
-    ]
-    lines = ["".join(f'<th scope="col">{cell}</th>' for cell in head), *rows]
+    lines = [""]
+    for label, column in zip(columns, built, strict=True):
+        note = "" if in_caption else _plus_minus(column.shared)
+        lines[0] += f'<th scope="col">{_with_note(markup(label), note)}</th>'
+    for row in zip(*(column.cells for column in built), strict=True):
+        lines.append("".join(f"<td>{cell}</td>" for cell in row))
     body = "\n".join(f"<tr>{line}</tr>" for line in lines)
     content = f'<div style="overflow-x:auto" tabindex="0"><table>\n{body}\n</table></div>'
-    content += _download(name, stored)
+    content += _download(name, built)
     if fold:
         content = f"<details><summary>Show the table</summary>{content}</details>"
     display(HTML(figure_html(content, caption, f"tab-{name}")))
 
 
-def _download(name: str, columns: list[list[str]]) -> str:
+class _Column(NamedTuple):
+    """One column of a table, as the page shows it and as its CSV file holds it."""
+
+    cells: list[str]
+    #: The heading and the texts of the numbers, and then of any errors.
+    stored: list[list[str]]
+    #: The error of the whole column: "" if each cell states its own, and None if there is none.
+    shared: str | None = None
+
+
+def _column(label: str, column: Any, uniform: bool) -> _Column:
+    values, form, *rest = column if isinstance(column, tuple) else (column, "")
+    texts = [_format(value, form) for value in values]
+    cells = list(map(_typeset if form else markup, texts))
+    stored = [[label, *texts]]
+    if not rest:
+        return _Column(cells, stored)
+
+    errors = rest[0]
+    bounds = [_bound(error, text) for error, text in zip(errors, texts, strict=True)]
+    stored.append([f"error of {label}", *bounds])
+    distinct = sorted(set(bounds) - {""})
+    if not distinct:
+        return _Column(cells, stored)
+
+    shared = max(distinct, key=float) if uniform or len(distinct) == 1 else ""
+    for row, (value, error, bound) in enumerate(zip(values, errors, bounds, strict=True)):
+        notes = [_plus_minus(bound)] if bound and not shared else []
+        if bound and abs(value) < max(error, _FLOOR):
+            notes.append("within error")
+        cells[row] = _with_note(cells[row], ", ".join(notes))
+    return _Column(cells, stored, shared)
+
+
+def _download(name: str, columns: list[_Column]) -> str:
+    stored = [texts for column in columns for texts in column.stored]
     file = io.StringIO()
     file.write("\ufeff")  # the mark lets a spreadsheet read the Greek letters
-    csv.writer(file, lineterminator="\n").writerows(zip(*columns, strict=True))
+    csv.writer(file, lineterminator="\n").writerows(zip(*stored, strict=True))
     address = f"data:text/csv;charset=utf-8,{quote(file.getvalue())}"
     return f'\n<a download="{name}.csv" href="{address}">Download as CSV</a>'
 
@@ -83,7 +106,8 @@ def _download(name: str, columns: list[list[str]]) -> str:
 def _round_up(error: float) -> float:
     size = max(abs(float(error)), _FLOOR)
     unit = 10.0 ** math.floor(math.log10(size))
-    return float(f"{math.ceil(size / unit - 1e-6) * unit:.0e}")
+    digit = math.ceil(size / unit - 1e-6)  # a whole digit must not round up through noise
+    return float(f"{digit * unit:.0e}")
 
 
 def _format(value: Any, form: str) -> str:
@@ -98,8 +122,9 @@ def _bound(error: float, text: str) -> str:
     """``error``, rounded up to the last digit of the number ``text``."""
     if not (error and text):
         return ""
-    last = Decimal(1).scaleb(int(Decimal(text.replace(",", "")).as_tuple().exponent))
-    bound = Decimal(max(float(error), _FLOOR * 0.999)).quantize(last, ROUND_UP)
+    number = Decimal(text.replace(",", ""))
+    least = 0.999 * _FLOOR  # the float itself is a hair above 1e-9, and would round up to 2e-9
+    bound = Decimal(max(float(error), least)).quantize(number, ROUND_UP)
     return f"{_round_up(float(bound)):.0e}" if "e" in text else f"{bound:f}"
 
 
@@ -109,13 +134,8 @@ def _typeset(number: str) -> str:
     return digits.replace("-", "−") + power
 
 
-def _plus_minus(bound: str) -> str:
-    return bound and f"±\N{NO-BREAK SPACE}{_typeset(bound)}"
-
-
-def _error_note(value: float, error: float, bound: str, stated: bool) -> str:
-    verdict = "within error" if bound and abs(value) < max(error, _FLOOR) else ""
-    return ", ".join(filter(None, ["" if stated else _plus_minus(bound), verdict]))
+def _plus_minus(bound: str | None) -> str:
+    return f"±\N{NO-BREAK SPACE}{_typeset(bound)}" if bound else ""
 
 
 def _with_note(cell: str, note: str) -> str:

@@ -36,14 +36,15 @@ def model_from_events(events: Any, *, capital: float, share: float = 1.0, **chan
     """
     check_field_names(changes, Model)
     try:
-        table = np.asarray(events["loss"], float) / _unit(capital, share), events["rate"]
+        losses = np.asarray(events["loss"], float)
+        rates = events["rate"]
     except (KeyError, TypeError, IndexError):
         raise ValueError(
             "events must have the columns 'loss' and 'rate'; see read_events"
         ) from None
     if "family" in changes:
         raise ValueError("the events are the model's family; leave out family=")
-    return Model(family=table, **changes)
+    return Model(family=(losses / _unit(capital, share), rates), **changes)
 
 
 def model_from_fits(
@@ -84,17 +85,10 @@ def model_from_fits(
             f"threshold, or pass alpha= (the data allow up to {severity.alpha_interval[1]:.3g})"
         )
     if not ou.reverts and "kappa" not in changes:
-        remedy = f"pass kappa= to assume a speed (the data allow up to {ou.kappa_interval[1]:.3g})"
-        if math.isnan(ou.y0):
-            raise ValueError(
-                f"the index does not revert to any level that it has visited (fitted kappa = "
-                f"{ou.kappa:.3g}); fit it with a deflator, or {remedy}"
-            )
-        warn_caller(
-            f"The index does not revert measurably, so the model's kappa = {ou.kappa:.3g} is "
-            f"probably too high; {remedy}.",
-            UserWarning,
-        )
+        _doubt_reversion(ou)
+
+    theta = real("theta", changes.get("theta", 0.0))
+    above_theta = 0.0 if math.isnan(ou.y0) else ou.y0
     fitted: dict[str, Any] = {
         "alpha": severity.alpha,
         "z_min": severity.threshold / unit,
@@ -102,24 +96,46 @@ def model_from_fits(
         "lambda_j": 1.0,
         "kappa": ou.kappa,
         "sigma_i": ou.sigma_i,
-        "theta": 0.0,
-        "y0": real("theta", changes.get("theta", 0.0)) + (0.0 if math.isnan(ou.y0) else ou.y0),
+        "y0": theta + above_theta,
     }
     model = Model(**(fitted | changes))
     if "lambda_j" not in changes:
         model = model.replace(lambda_j=severity.rate / model.jumps.rate)
-    doubtful = not severity.tempered and "tau_j" not in changes and model.family == "pareto"
+
+    if not severity.tempered and "tau_j" not in changes and model.family == "pareto":
+        _doubt_tempering(model, severity.tau_j_interval[1] * unit)
+    else:
+        Survey(model)  # it refuses a model whose cost is infinite
+    return model
+
+
+def _doubt_reversion(ou: OUFit) -> None:
+    """Warn that the index may be a random walk, or raise if it has no long-run level at all."""
+    remedy = f"pass kappa= to assume a speed (the data allow up to {ou.kappa_interval[1]:.3g})"
+    if math.isnan(ou.y0):
+        raise ValueError(
+            f"the index does not revert to any level that it has visited (fitted kappa = "
+            f"{ou.kappa:.3g}); fit it with a deflator, or {remedy}"
+        )
+    warn_caller(
+        f"The index does not revert measurably, so the model's kappa = {ou.kappa:.3g} is "
+        f"probably too high; {remedy}.",
+        UserWarning,
+    )
+
+
+def _doubt_tempering(model: Model, highest: float) -> None:
+    """Warn that the tail may be untempered, or raise if the fitted one has an infinite cost."""
     advice = (
-        f"The data allow tau_j up to {severity.tau_j_interval[1] * unit:.3g} in the model's units, "
+        f"The data allow tau_j up to {highest:.3g} in the model's units, "
         "where 1 / tau_j is the multiple of capital beyond which losses die out; pass tau_j="
     )
     try:
         Survey(model)
     except ValueError as error:
-        if not doubtful:
-            raise
         raise ValueError(f"the losses show no tempering, so {error}. {advice}") from None
-    if doubtful:
-        finding = f"The interval of tau_j reaches 0, so the hedge may be too low. {advice}"
-        warn_caller(f"{finding} to assume one instead of {model.tau_j:.3g}.", UserWarning)
-    return model
+    warn_caller(
+        f"The interval of tau_j reaches 0, so the hedge may be too low. {advice} to assume one "
+        f"instead of {model.tau_j:.3g}.",
+        UserWarning,
+    )
