@@ -38,7 +38,7 @@ class Features:
 
     def of(self, w: Array) -> Array:
         """The features of W, indexed [y, x, k]."""
-        features = np.empty_like(self._offsets)
+        features = np.empty(self._offsets.shape)
         flat = features.reshape(len(w), -1)
         for entries, matrix in self._strips:
             np.matmul(w[:, : len(matrix)], matrix, out=flat[:, entries])
