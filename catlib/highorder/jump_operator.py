@@ -214,13 +214,14 @@ class JumpOperator:
         prices = self._layout.y.points[:, None]
         density = _density(basis)
         breaks = self._survey.x.all
-        rough = np.append(breaks[breaks < equations.barrier], equations.barrier)
+        rough = np.append(breaks[breaks < equations.barrier], mesh.edges)
 
         matrices = np.multiply.outer(basis[:, :_DIFFUSING].sum(axis=1), self._curvature / 2)
         ruin = []
         for i, x in enumerate(mesh.nodes):
-            # A Gauss rule over the grid of sizes. It is cut at the losses that land on the ruin
-            # level, and on any break of the cost at ruin below it.
+            # A Gauss rule over the grid of sizes. It is cut at the losses that land on a break of
+            # the cost at ruin, on the ruin level, or on another edge: W may rise within a thin
+            # layer above that level, which the rule would step over.
             cuts = self._place(x - rough).clip(0, density.x[-1])
             places, widths = gauss(np.union1d(density.x, cuts), 3)
             sizes = self._size(places)
