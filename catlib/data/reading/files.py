@@ -11,21 +11,26 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .amounts import is_number
+from .records import is_value
 from .sheet import FORMULA, SAMPLE, Exact, Row, Sheet
 from .spelling import is_date
 
 #: Beyond these sizes a table, held as text cells, would fill the memory of a laptop.
-MOST_BYTES, MOST_ROWS, MOST_CELLS = 200_000_000, 5_000_000, 30_000_000
-
-#: The characters from which the encoding is judged, and the separator, in all and in each line.
-_FOR_ENCODING, _FOR_SEPARATOR, _LONGEST_LINE = 2000, 200_000, 10_000
+MOST_BYTES = 200_000_000
+MOST_ROWS = 5_000_000
+MOST_CELLS = 30_000_000
+#: The encoding is judged from this many bytes.
+_FOR_ENCODING = 2000
+#: The separator is judged from this many characters, and from so many of each line.
+_FOR_SEPARATOR = 200_000
+_LONGEST_LINE = 10_000
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -49,7 +54,7 @@ def load(source: Any, sheet: str | int | None, encoding: str | None, decimal: st
     if isinstance(source, pd.DataFrame | pd.Series):
         if sheet is not None or encoding is not None:
             raise ValueError("a DataFrame has no sheets and no encoding; leave those options out")
-        return _frame(source.to_frame(source.name or "") if source.ndim == 1 else source)
+        return _frame(source)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"path must name a file or be a DataFrame, not a {type(source).__name__}")
     file = Path(source).expanduser()
@@ -74,13 +79,22 @@ def _check_size(file: Path, size: int, limit: int, unit: str) -> None:
         raise ValueError(f"{file}: {size:,} {unit} is over the limit of {limit:,}; trim the table")
 
 
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes show, if they show one."""
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
+            return encoding
+    # Without its mark, UTF-16 shows as a zero in every second byte: half of them, for Latin text.
+    start = data[:_FOR_ENCODING]
+    lead = start[::2].count(0) - start[1::2].count(0)
+    if abs(lead) > len(start) / 4:
+        return "utf-16-be" if lead > 0 else "utf-16-le"
+    return None
+
+
 def _decode(file: Path, data: bytes, encoding: str | None) -> str:
     """The text of a file, with plain line ends."""
-    encoding = encoding or next((e for e, marks in _MARKS.items() if data.startswith(marks)), None)
-    # Without its mark, UTF-16 shows as a zero in every second byte: half of them, for Latin text.
-    even, odd = data[:_FOR_ENCODING:2].count(0), data[1:_FOR_ENCODING:2].count(0)
-    if encoding is None and abs(even - odd) > min(len(data), _FOR_ENCODING) / 4:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    encoding = encoding or _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except (LookupError, UnicodeError) as error:
@@ -91,36 +105,42 @@ def _decode(file: Path, data: bytes, encoding: str | None) -> str:
         # Code pages agree on digits and separators, so a wrong guess can only garble words.
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
-    # Some databases pad their text cells with nulls.
-    if "\0" in text and "\0" in (text := re.sub(r'(?<!\0)\0+(?=[,;|"\t\r\n])', "", text)):
+    if "\0" in text:  # some databases pad their text cells with nulls
+        text = re.sub(r'(?<!\0)\0+(?=[,;|"\t\r\n])', "", text)
+    if "\0" in text:
         raise ValueError(f"{file}: this is not a text file; pass encoding=, {_SAVE}")
-    return re.sub(r"\r\r?\n?", "\n", text) if "\r" in text else text
+    return re.sub(r"\r\r?\n?", "\n", text)
 
 
 def _delimited(file: Path, text: str, decimal: str | None) -> Sheet:
     """The cells of a text. A first line such as ``sep=;`` declares the separator."""
     _check_size(file, text.count("\n"), MOST_ROWS, "lines")
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):
-        separator, text = declared[1], text[declared.end() - 1 :]
+    if declared := re.match(r'(?i)"?sep=(.)"?[,;\t]*(?=\n)', text):
+        separator = declared[1]
+        text = text[declared.end() :]
     else:
         separator = _separator(text[:_FOR_SEPARATOR].split("\n")[:SAMPLE], decimal)
     _check_size(file, text.count(separator or "\n"), MOST_CELLS, "cells")
     lines = text.split("\n")
-    labels, open_ended = range(1, len(lines) + 1), not text.endswith("\n")
+    sheet = Sheet(str(file), [], "line", separator=separator, open_ended=lines[-1] != "")
     with contextlib.suppress(csv.Error):
-        rows = list(map(tuple, _split(lines, separator)))
-        if len(rows) == len(lines) and not lines[-1].count('"') % 2:
-            return Sheet(str(file), rows, labels, "line", separator, open_ended)
+        sheet.rows = list(map(tuple, _split(lines, separator)))
+        if len(sheet.rows) == len(lines) and lines[-1].count('"') % 2 == 0:
+            return sheet
+
     # A quoted cell spans lines. Only strict quoting tells that from one that swallows rows.
-    reader, starts = _split(lines, separator, strict=True), [1]
-    sheet = Sheet(str(file), [], starts, "line", separator, open_ended)
+    reader = _split(lines, separator, strict=True)
+    sheet.rows = []
+    sheet.labels = starts = [1]
     try:
         for row in reader:
             sheet.rows.append(tuple(row))
             starts.append(reader.line_num + 1)
     except csv.Error as error:
-        problem = f"a quotation mark is not closed, or the file is cut short ({error})"
-        raise sheet.error(f"{problem}; correct the line", len(sheet.rows)) from None
+        raise sheet.error(
+            f"a quotation mark is not closed, or the file is cut short ({error}); correct the line",
+            len(sheet.rows),
+        ) from None
     return sheet
 
 
@@ -130,105 +150,131 @@ def _split(lines: list[str], separator: str, strict: bool = False) -> Any:
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
-    """The separator that uncovers the most numbers and dates."""
+    """The separator that uncovers the most numbers and dates; empty for a single column."""
     lines = [line[:_LONGEST_LINE] for line in lines if line.strip()]
 
     def values(separator: str) -> int:
-        cells = (cell for line in lines for cell in next(_split([line], separator)))
-        return sum(is_number(cell) or is_date(cell) for cell in cells)
+        rows = [next(_split([line], separator)) for line in lines]
+        return sum(map(is_value, itertools.chain(*rows)))
 
-    counts = {separator: values(separator) for separator in ("", "\t", ";", "|", ",")}
-    best = max(counts, key=counts.__getitem__)
+    best = max(("", "\t", ";", "|", ","), key=values)
+    count = values(best)
+    half = len(lines) / 2
     # Blanks also part the words of a sentence, so they must do far better than any other separator.
-    if counts[best] < len(lines) / 2 and values(" ") > max(2 * counts[best], len(lines) / 2):
+    if count < half and values(" ") > max(2 * count, half):
         return " "
-    # Commas stand, unless nine in ten of the lines that begin with a number are also one number.
-    whole = [i for i, line in enumerate(lines) if is_number(line)]
-    if best != "," or len(whole) < sum(map(is_number, (s.split(",")[0] for s in lines))) * 0.9:
-        return best
-    # Lines such as 1,234 are one number or two. The header knows, or else their uneven commas.
-    if not whole or (whole[0] and "," in lines[whole[0] - 1]):
-        return ","
-    if all(re.match(r"(19|20)\d\d(\d{4})?,", lines[i]) for i in whole):
-        return ","
-    return "" if whole[0] or decimal or {lines[i].count(",") for i in whole} != {1} else ","
+    if best == "," and _commas_lie_within_numbers(lines, decimal):
+        return ""
+    return best
+
+
+def _commas_lie_within_numbers(lines: list[str], decimal: str | None) -> bool:
+    """Whether lines such as 1,234 are one number each, and not two."""
+    numbers = list(filter(is_number, lines))
+    begin_with_number = sum(is_number(line.split(",")[0]) for line in lines)
+    if not numbers or len(numbers) < 0.9 * begin_with_number:  # allow for a few faulty lines
+        return False
+    if all(re.match(r"(19|20)\d\d(\d{4})?,", line) for line in numbers):  # a date and a value
+        return False
+    if header := lines[: lines.index(numbers[0])]:
+        return "," not in header[-1]
+    return decimal is not None or any(line.count(",") != 1 for line in numbers)
+
+
+@contextlib.contextmanager
+def _unpacking(file: Path) -> Iterator[None]:
+    """Report any failure to read a workbook as one error."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they concern styles
+            yield
+    except Exception as error:  # a damaged archive can fail in any layer of the library
+        raise ValueError(
+            f"{file}: this is a damaged workbook or another kind of archive ({error}); {_SAVE}"
+        ) from None
 
 
 def _workbook(file: Path, data: bytes, wanted: str | int | None) -> Sheet:
     """The one sheet that holds numbers, or the one that is wanted."""
-    import openpyxl  # slow to load, and only workbooks need it
+    from openpyxl import load_workbook  # slow to load, and only workbooks need it
 
-    def pages(data_only: bool) -> list[Any]:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-        return book.worksheets
-
-    def guarded(read: Any) -> Any:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # they concern styles
-                return read()
-        except Exception as error:  # a damaged archive can fail in any layer of the library
-            problem = f"this is a damaged workbook or another kind of archive ({error})"
-            raise ValueError(f"{file}: {problem}; {_SAVE}") from None
-
-    archive = guarded(lambda: zipfile.ZipFile(io.BytesIO(data)))
-    _check_size(file, sum(m.file_size for m in archive.filelist), MOST_BYTES, "bytes when unpacked")
-    book = guarded(lambda: pages(data_only=True))
-    unsaved = guarded(lambda: any(_NO_RESULT.search(archive.read(m)) for m in archive.filelist))
-    # Such a formula looks like an empty cell, so a second reading finds where the formulas are.
-    formulas = guarded(lambda: pages(data_only=False)) if unsaved else [None] * len(book)
-    if wanted is not None:
-        chosen = [i for i, page in enumerate(book) if str(wanted).lower() == page.title.lower()]
-        chosen = chosen or [i for i in range(len(book)) if i == wanted]
-    else:
-        chosen = [i for i, page in enumerate(book) if page.sheet_state == "visible"]
-    if len(chosen) > 1:
-        tops = guarded(lambda: {i: _rows(book[i], formulas[i], SAMPLE) for i in chosen})
-        chosen = [i for i in chosen if sum(any(map(is_number, row)) for row in tops[i]) > 1]
+    with _unpacking(file):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    unpacked = sum(member.file_size for member in archive.filelist)
+    _check_size(file, unpacked, MOST_BYTES, "bytes when unpacked")
+    with _unpacking(file):
+        book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        # A formula without a result looks like an empty cell, so a second reading must find it.
+        formulas = None
+        if any(_NO_RESULT.search(archive.read(member)) for member in archive.filelist):
+            formulas = load_workbook(io.BytesIO(data), read_only=True)
+        pages = book.worksheets
+        if wanted is None:
+            chosen = [page for page in pages if page.sheet_state == "visible"]
+        else:
+            chosen = [page for page in pages if page.title.lower() == str(wanted).lower()]
+            chosen = chosen or [page for place, page in enumerate(pages) if place == wanted]
+        if len(chosen) > 1:
+            chosen = [page for page in chosen if _holds_numbers(_rows(page, formulas, SAMPLE))]
     if len(chosen) != 1:
         problem = f"{len(chosen)} sheets hold numbers" if wanted is None else f"no sheet {wanted!r}"
-        names = ", ".join(repr(page.title) for page in book)
+        names = ", ".join(repr(page.title) for page in pages)
         raise ValueError(f"{file}: {problem}; pass sheet= with one of {names}")
-    page = book[chosen[0]]
-    rows = guarded(lambda: _rows(page, formulas[chosen[0]], MOST_ROWS + 1))
+    with _unpacking(file):
+        rows = _rows(chosen[0], formulas, MOST_ROWS + 1)
     _check_size(file, len(rows), MOST_ROWS, "or more rows")
     _check_size(file, sum(map(len, rows)), MOST_CELLS, "or more cells")
-    name = f"{file}, sheet {page.title!r}"
-    return Sheet(name, rows, range(1, len(rows) + 1), epoch=f"{page.parent.epoch:%Y-%m-%d}")
+    return Sheet(f"{file}, sheet {chosen[0].title!r}", rows, epoch=book.epoch.date())
+
+
+def _holds_numbers(rows: list[Row]) -> bool:
+    return sum(any(map(is_number, row)) for row in rows) > 1
+
+
+def _values(page: Any) -> Any:
+    page.reset_dimensions()  # some programs record a wrong extent
+    return page.values
 
 
 def _rows(page: Any, formulas: Any, most: int) -> list[Row]:
     """The first rows of a page, with FORMULA for each formula that has no stored result."""
-    for view in filter(None, (page, formulas)):
-        view.reset_dimensions()  # some programs record a wrong extent
-    rows, cells, written = [], 0, formulas and formulas.values
-    for row in itertools.islice(page.values, most):
+    written = formulas and _values(formulas[page.title])
+    rows = []
+    cells = 0
+    for row in itertools.islice(_values(page), most):
         if written:
-            row = [
-                FORMULA if v is None and f else v for v, f in zip(row, next(written), strict=True)
-            ]
+            pairs = zip(row, next(written), strict=True)
+            row = [FORMULA if value is None and formula else value for value, formula in pairs]
         rows.append(_texts(row))
-        if (cells := cells + len(row)) > MOST_CELLS:
+        cells += len(row)
+        if cells > MOST_CELLS:
             break
     return rows
 
 
-def _frame(frame: pd.DataFrame) -> Sheet:
-    """A DataFrame under its column names, with its index if that says more than the row."""
-    labels, index = ["of names", *frame.index], frame.index
-    if any(index.names) or index.dtype.kind not in "iu" or all(map(is_date, map(str, index[:50]))):
-        frame = frame.reset_index(names=[n or "" for n in index.names], allow_duplicates=True)
-    names = [" ".join(_texts(n if isinstance(n, tuple) else [n])) for n in frame.columns]
+def _frame(frame: Any) -> Sheet:
+    """A DataFrame or Series under its names, with its index if that says more than the row."""
+    if frame.ndim == 1:
+        frame = frame.to_frame(frame.name or "")
+    index = frame.index
+    years = all(is_date(str(label)) for label in index[:50])
+    if any(index.names) or index.dtype.kind not in "iu" or years:
+        frame = frame.reset_index(names=[name or "" for name in index.names], allow_duplicates=True)
+    names = [" ".join(_texts(name if isinstance(name, tuple) else [name])) for name in frame]
     header = tuple(re.sub(r"^Unnamed: \d+$", "", name) for name in names)
-    numbered = all(name in ("", str(j), str(j - 1)) for j, name in enumerate(header))
-    columns = (_texts(c.astype(object).where(c.notna(), None)) for _, c in frame.items())
-    return Sheet("DataFrame", [() if numbered else header, *zip(*columns, strict=True)], labels)
+    if all(name in ("", str(j), str(j - 1)) for j, name in enumerate(header)):
+        header = ()  # pandas only numbered the columns
+    cells = frame.astype(object).where(frame.notna(), None)
+    rows = map(_texts, cells.to_numpy().tolist())
+    return Sheet("DataFrame", [header, *rows], labels=["of names", *index])
 
 
 def _texts(values: Iterable[Any]) -> Row:
-    return tuple(["" if value is None else _text(value) for value in values])
+    return tuple(map(_text, values))
 
 
 def _text(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, numbers.Number) and not isinstance(value, bool):
