@@ -87,8 +87,8 @@ def test_a_deflator_is_divided_out_across_its_gaps_and_within_its_dates():
 
 
 def test_the_simulated_law_at_zero_is_that_of_dickey_and_fuller():
-    table = Transitions(np.linspace(0, 1, 240), np.log(INDEX.to_numpy()))._null_quantiles()
-    assert table[[1, 4, 7], 0] == pytest.approx([-3.14, -1.56, 0.24], abs=0.1)
+    table = Transitions(np.linspace(0, 1, 240), np.log(INDEX.to_numpy())).null_quantiles()
+    assert table[0, [1, 4, 7]] == pytest.approx([-3.14, -1.56, 0.24], abs=0.1)
 
 
 @pytest.mark.parametrize(("kappa", "kept"), [(0.3, 61), (1.5, 40)])

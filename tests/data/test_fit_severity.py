@@ -1,6 +1,7 @@
 """The severity fit against published values, a second optimiser and simulated losses."""
 
 import dataclasses
+import functools
 import math
 import re
 
@@ -11,13 +12,20 @@ from places import DATA
 from scipy import integrate, optimize, stats
 
 from catlib import fit_severity, read_losses
+from catlib.data.fitting.recording import Recording
+from catlib.data.fitting.tails import Likelihood
 from catlib.model.families import TemperedPareto
 
 NOAA = DATA / "noaa-disasters-2024.csv"
 
 
+@functools.cache
+def law_of(alpha, tau):
+    return TemperedPareto(alpha, 1.0, 2.0, tau)
+
+
 def draw(alpha, tau, size, seed):
-    return TemperedPareto(alpha, 1.0, 2.0, tau).sample(size, np.random.default_rng(seed))
+    return law_of(alpha, tau).sample(size, np.random.default_rng(seed))
 
 
 def log_likelihood(z, alpha, tau):
@@ -80,13 +88,28 @@ def test_rival_families_agree_with_scipy(name, law):
     assert (row.log_likelihood, row.aic) == pytest.approx((top, 4 - 2 * top), abs=1e-4)
 
 
+def covers(fit, **truth):
+    """Whether each of a fit's intervals holds the true value."""
+    intervals = {name: getattr(fit, f"{name}_interval") for name in truth}
+    return [low <= truth[name] <= high for name, (low, high) in intervals.items()]
+
+
 @pytest.mark.parametrize(("alpha", "tau"), [(0.9, 0.03), (1.7, 0.002)])
 def test_coverage(alpha, tau):
     runs, hits = 150, np.zeros(3)
     for seed, count in enumerate(np.random.default_rng(0).poisson(200, runs)):
-        fit = fit_severity(draw(alpha, tau, count, seed), 2.0, years=10, level=0.8)
-        intervals = np.array([fit.alpha_interval, fit.tau_j_interval, fit.rate_interval])
-        hits += (intervals[:, 0] <= [alpha, tau, 20]) & (intervals[:, 1] >= [alpha, tau, 20])
+        losses = draw(alpha, tau, count, seed)
+        # An interval holds the truth if the truth's score is small, and one score costs far less
+        # than the search for both ends. Every tenth run checks that against the whole fit.
+        w = np.log(losses / 2)
+        likelihood = Likelihood(w, w)
+        scores = [likelihood.alpha_score(alpha), likelihood.s_score(2 * tau)]
+        counted = dataclasses.replace(FIT, exceedances=count, years=10, level=0.8)
+        covered = [*(np.abs(scores) <= stats.norm.ppf(0.9)), *covers(counted, rate=20)]
+        if seed % 10 == 0:
+            fit = fit_severity(losses, 2.0, years=10, level=0.8)
+            assert covers(fit, alpha=alpha, tau_j=tau, rate=20) == covered
+        hits += covered
     low, high = stats.binom.interval(0.999, runs, 0.8)
     assert (hits >= low).all()
     if tau > 0.01:  # next to the bound tau_j = 0, intervals may cover more than they claim
@@ -176,20 +199,20 @@ def test_the_likelihood_of_ranges_agrees_with_direct_optimisation():
     assert values.tolist() == list(range(4, 44, 4))
 
     def grouped(survival):
-        return counts @ np.log(-np.diff([survival(edge) for edge in edges]) / survival(2))
+        return counts @ np.log(-np.diff(survival) / survival[0])
 
     def tempered(alpha, tau):
         def density(x):
             return x ** (-1 - alpha) * math.exp(-abs(tau) * x)
 
-        return grouped(lambda edge: integrate.quad(density, edge, math.inf)[0])
+        return grouped([integrate.quad(density, edge, math.inf)[0] for edge in edges])
+
+    def rival(law):
+        return lambda shape, log_scale: grouped(law.sf(edges, shape, scale=math.exp(log_scale)))
 
     fit, (best, top) = fit_severity(recorded, 2), maximise(tempered, [1.0, 0.02])
     assert (fit.alpha, fit.tau_j) == pytest.approx(best, rel=1e-4)
-    tops = [
-        maximise(lambda a, b, law=law: grouped(law(a, scale=math.exp(b)).sf), [0.8, 1.0])[1]
-        for law in (stats.lognorm, stats.weibull_min)
-    ]
+    tops = [maximise(rival(law), [0.8, 1.0])[1] for law in (stats.lognorm, stats.weibull_min)]
     assert fit.compare().log_likelihood.tolist() == pytest.approx([top, *tops], abs=1e-4)
 
 
@@ -197,8 +220,11 @@ def test_intervals_cover_under_a_limit_and_rounding():
     runs, hits = 30, 0
     for seed in range(runs):
         recorded = np.minimum(np.round(draw(0.9, 0.03, 300, seed) / 4) * 4, 32)
-        low, high = fit_severity(recorded, 2, limit=32, level=0.8).alpha_interval
-        hits += low <= 0.9 <= high
+        ranges = Recording(np.sort(recorded), 2, limit=32, rounding=None)
+        covered = abs(Likelihood(ranges.low, ranges.high).alpha_score(0.9)) <= stats.norm.ppf(0.9)
+        if seed % 10 == 0:  # as in test_coverage
+            assert covers(fit_severity(recorded, 2, limit=32, level=0.8), alpha=0.9) == [covered]
+        hits += covered
     assert hits >= stats.binom.ppf(0.001, runs, 0.8)
 
 

@@ -9,17 +9,18 @@ and is fitted by its exact transition law, given the first observation.
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 from scipy.optimize import brentq
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtri
 
 from ..._support.arrays import Array, Interval
 from ..._support.errors import warn_caller
-from .summary import Seed, check_level, estimate, generator, normal_above, summary
+from .summary import Seed, check_level, draw_notes, estimate, generator, normal_above, summary
 from .transitions import Transitions
 
 #: A year of months. Fewer leave too little to estimate three parameters.
@@ -81,22 +82,20 @@ class OUFit:
         is positive, so they are free of the bias that refitting simulated paths would double.
         ``theta`` and ``y0`` keep their values.
         """
-        rng, (kappas, scores, squares) = generator(seed, stream=2), self._curve
+        rng = generator(seed, stream=2)
+        kappas, scores, squares = self._curve
         if kappas[-1] == 0:
             raise ValueError("the index rules out every positive kappa, so none can be drawn")
         score = normal_above(scores[0], rng)
         kappa = float(np.interp(score, scores, kappas))
         variance = np.interp(score, scores, squares) / rng.chisquare(self.observations - 1)
-        note = (
-            f"One random draw. Draws leave out the {ndtr(scores[0]):.0%} confidence in kappa = 0."
-        )
         return dataclasses.replace(
             self,
             kappa=kappa,
             kappa_corrected=kappa,
             sigma_i=math.sqrt(variance),
             reverts=True,
-            notes=(note,),
+            notes=draw_notes("kappa", scores[0]),
         )
 
 
@@ -123,12 +122,14 @@ def fit_ou(index: Any, deflator: Any = None, *, level: float = 0.95) -> OUFit:
         raise ValueError(
             f"index has {y.size} levels{where}; supply at least {FEWEST_LEVELS} for a fit"
         )
-    span, steps = float(times[-1] - times[0]), y.size - 1
     if np.ptp(np.diff(y) / np.diff(times)) < 1e-9:
         raise ValueError(
             "index is constant or grows at a constant rate, so it has no volatility to fit; "
             "check the column, and that the deflator is a different series"
         )
+    # A speed is kappa times the span of the dates.
+    span = float(times[-1] - times[0])
+    steps = y.size - 1
     path = Transitions((times - times[0]) / span, y - y.mean())
     speed = path.most_likely()
     spikes = _spike_notes(path, speed, span, dates)
@@ -137,12 +138,14 @@ def fit_ou(index: Any, deflator: Any = None, *, level: float = 0.95) -> OUFit:
             "successive levels of index are unrelated, so kappa is too high to measure; "
             "supply more frequent levels, and levels rather than changes. " + "".join(spikes)
         )
-    theta = float(y.mean() + path.regression(speed)[0] / speed) if speed > 0 else math.nan
+    pull, errors = path.regression(speed)
+    theta = float(y.mean() + pull / speed) if speed > 0 else math.nan
 
     speeds, scores = path.confidence_curve()
-    curve = np.array([speeds / span, scores, [path.squares(k) / span for k in speeds]])
-    z = ndtri((1 + level) / 2)
-    low, middle, high = np.interp([-z, 0, z], scores, curve[0], right=math.inf).tolist()
+    kappas = speeds / span
+    squares = path.squares(speeds) / span
+    score = ndtri((1 + level) / 2)
+    low, median, high = np.interp([-score, 0, score], scores, kappas, right=math.inf).tolist()
     if low == 0:
         finding = "The index does not revert"
         if speed > 0:
@@ -152,90 +155,99 @@ def fit_ou(index: Any, deflator: Any = None, *, level: float = 0.95) -> OUFit:
         warn_caller(notes[0], UserWarning)
     if math.isinf(high):
         notes.append("The dates are too far apart to put an upper bound on kappa.")
+    has_level = low > 0 or y.min() <= theta <= y.max()
     return OUFit(
         kappa=speed / span,
-        kappa_corrected=middle,
+        kappa_corrected=median,
         sigma_i=math.sqrt(path.squares(speed) / span / steps),
         theta=theta,
-        y0=float(y[-1] - theta) if low > 0 or y.min() <= theta <= y.max() else math.nan,
+        y0=float(y[-1] - theta) if has_level else math.nan,
         kappa_interval=(low, high),
-        sigma_i_interval=_volatility_interval(curve, steps, level),
+        sigma_i_interval=_volatility_interval(scores, squares, steps, level),
         reverts=low > 0,
         observations=y.size,
         years=span,
         level=level,
-        notes=(*notes, *spikes, *_error_notes(path.regression(speed)[1])),
-        _curve=curve,
+        notes=(*notes, *spikes, *_error_notes(errors)),
+        _curve=np.array([kappas, scores, squares]),
     )
 
 
-def _volatility_interval(curve: Array, steps: int, level: float) -> Interval:
+def _volatility_interval(scores: Array, squares: Array, steps: int, level: float) -> Interval:
     """Quantiles of the chi-square law of sigma_i given kappa, mixed over the values of kappa."""
-    squares = np.interp(ndtri((np.arange(200) + 0.5) / 200), curve[1], curve[2])
-
-    def gap(x: float, p: float) -> float:
-        return chdtrc(steps, squares * math.exp(-2 * x)).mean() - p
-
+    equally_likely = ndtri((np.arange(200) + 0.5) / 200)
+    squares = np.interp(equally_likely, scores, squares)
     centre = math.log(squares.mean() / steps) / 2
-    tails = (1 - level) / 2, (1 + level) / 2
-    low, high = (math.exp(brentq(gap, centre - 20, centre + 20, args=(p,))) for p in tails)
-    return low, high
+
+    def quantile(p: float) -> float:
+        def gap(log_sigma: float) -> float:
+            return chdtrc(steps, squares * math.exp(-2 * log_sigma)).mean() - p
+
+        return math.exp(brentq(gap, centre - 20, centre + 20))
+
+    return quantile((1 - level) / 2), quantile((1 + level) / 2)
 
 
-def _spike_notes(path: Transitions, speed: float, span: float, dates: pd.Index) -> list[str]:
+def _spike_notes(path: Transitions, speed: float, span: float, dates: pd.Index) -> Iterator[str]:
     """Levels far from their neighbours, if they move kappa by half a standard error or more."""
     away = np.abs(path.y - median_filter(path.y, 5, mode="mirror"))
-    step = np.quantile(np.abs(np.diff(path.y)), 0.68)  # the deviation of a normal step
+    deviation = np.quantile(np.abs(np.diff(path.y)), 0.68)  # that of a normal step
     # At most three levels, each four deviations out, and of the same order as the worst.
-    spikes = np.sort([k for k in np.argsort(away)[-3:] if away[k] > max(4 * step, away.max() / 3)])
+    furthest = np.sort(np.argsort(away)[-3:])
+    spikes = furthest[away[furthest] > max(4 * deviation, away.max() / 3)]
     if not spikes.size:
-        return []
+        return
     without = Transitions(np.delete(path.times, spikes), np.delete(path.y, spikes)).most_likely()
-    if math.isinf(without) or abs(speed - without) < math.sqrt(2 * max(without, 2)) / 2:
-        return []
-    return [
-        f"The index is out of line at {', '.join(dates[spikes].astype(str))}. Without that, kappa "
-        f"is {without / span:.2g} instead of {speed / span:.3g}: check it for a typing error."
-    ]
+    standard_error = math.sqrt(2 * max(without, 2))
+    if math.isfinite(without) and abs(speed - without) >= standard_error / 2:
+        yield (
+            f"The index is out of line at {', '.join(dates[spikes].astype(str))}. Without that, "
+            f"kappa is {without / span:.2g} instead of {speed / span:.3g}: "
+            "check it for a typing error."
+        )
 
 
-def _error_notes(errors: Array) -> list[str]:
+def _error_notes(errors: Array) -> Iterator[str]:
     """Where the steps contradict the process, so that the intervals are too narrow."""
-    notes, e = [], errors / (errors.std() or 1.0)
-    memory, kurtosis = (e[1:] * e[:-1]).mean(), (e**4).mean()
+    shocks = errors / (errors.std() or 1.0)
+    memory = (shocks[1:] * shocks[:-1]).mean()
+    kurtosis = (shocks**4).mean()
+    findings = ""
     # Three standard errors, and five for the kurtosis, whose law has a long right tail.
-    if abs(memory) > 3 / math.sqrt(e.size):
-        notes.append(f"Successive shocks have correlation {memory:.2f}, where the process has 0.")
-    if kurtosis > 3 + 5 * math.sqrt(24 / e.size):
-        notes.append(f"The shocks have kurtosis {kurtosis:.1f}, where the process has 3.")
-    return [" ".join([*notes, "The intervals do not allow for this."])] if notes else []
+    if abs(memory) > 3 / math.sqrt(shocks.size):
+        findings += f"Successive shocks have correlation {memory:.2f}, where the process has 0. "
+    if kurtosis > 3 + 5 * math.sqrt(24 / shocks.size):
+        findings += f"The shocks have kurtosis {kurtosis:.1f}, where the process has 3. "
+    if findings:
+        yield findings + "The intervals do not allow for this."
 
 
 def _log_levels(index: Any, deflator: Any) -> tuple[pd.Index, Array, Array, list[str]]:
     """Dates, times in years, deflated log levels, and notes on what was left out."""
-    series = [_checked("index", index)]
+    y = np.log(_checked("index", index))
+    monthly = _is_monthly(y.index)
+    notes = []
+    if missing := len(index) - y.size:
+        notes.append(f"{missing} missing levels are treated as gaps.")
     if deflator is not None:
-        series.append(_checked("deflator", deflator))
-    if len({isinstance(s.index, pd.DatetimeIndex) for s in series}) > 1:
-        raise ValueError("index and deflator must both be indexed by date, or both by years")
-    monthly = [_is_monthly(s.index) for s in series]
-    times, y = _years(series[0].index, monthly[0]), np.log(series[0].to_numpy())
-    missing = len(index) - y.size
-    notes = [f"{missing} missing levels are treated as gaps."] if missing else []
-    if deflator is None:
-        return series[0].index, times, y, notes
-    wanted, known = (_years(s.index, all(monthly)) for s in series)
-    prices = np.interp(wanted, known, np.log(series[1].to_numpy()), left=np.nan, right=np.nan)
-    kept = np.isfinite(prices)
-    if not kept.all():
-        notes.append(f"{(~kept).sum()} levels outside the dates of the deflator are left out.")
-    return series[0].index[kept], times[kept], (y - prices)[kept], notes
+        prices = np.log(_checked("deflator", deflator))
+        if isinstance(y.index, pd.DatetimeIndex) != isinstance(prices.index, pd.DatetimeIndex):
+            raise ValueError("index and deflator must both be indexed by date, or both by years")
+        both_monthly = monthly and _is_monthly(prices.index)
+        wanted = _years(y.index, both_monthly)
+        known = _years(prices.index, both_monthly)
+        y -= np.interp(wanted, known, prices, left=np.nan, right=np.nan)
+        if y.hasnans:
+            notes.append(f"{y.isna().sum()} levels outside the dates of the deflator are left out.")
+        y = y.dropna()
+    return y.index, _years(y.index, monthly), y.to_numpy(), notes
 
 
 def _checked(name: str, series: Any) -> pd.Series:
-    if isinstance(series, pd.Series) and isinstance(series.index, pd.PeriodIndex):
-        series = series.to_timestamp()
+    """The levels that are not missing, by rising date or time."""
     when = series.index if isinstance(series, pd.Series) else pd.Index([])
+    if isinstance(when, pd.PeriodIndex):
+        when = when.to_timestamp()
     if when.inferred_type == "date":
         when = pd.DatetimeIndex(when)
     calendar_years = when.dtype.kind == "i" and when.min() >= 1000 and when.max() <= 3000
@@ -245,8 +257,9 @@ def _checked(name: str, series: Any) -> pd.Series:
             f"every level, which this {type(series).__name__} is not; use read_index, or "
             "pd.Series(levels, index=dates)"
         )
-    levels = pd.to_numeric(series, errors="coerce").astype(float)
-    wrong = (series.notna() & ~(np.isfinite(levels) & (levels > 0))).to_numpy()
+    levels = pd.to_numeric(series, errors="coerce").to_numpy(float, na_value=np.nan)
+    given = series.notna().to_numpy()
+    wrong = given & ~(np.isfinite(levels) & (levels > 0))
     if wrong.any():
         raise ValueError(
             f"{name} must hold positive levels, not logarithms or changes, but it is "
@@ -254,10 +267,11 @@ def _checked(name: str, series: Any) -> pd.Series:
         )
     if when.has_duplicates:
         raise ValueError(f"{name} has {when[when.duplicated()][0]} twice; keep one level a date")
-    levels = levels.set_axis(when.tz_localize(None) if when.dtype.kind == "M" else when)
-    if levels.isna().all():
+    if when.dtype.kind == "M":
+        when = when.tz_localize(None)
+    if not given.any():
         raise ValueError(f"{name} has no levels; check the dates that it was cut to")
-    return levels.dropna().sort_index()
+    return pd.Series(levels[given], when[given]).sort_index()
 
 
 def _is_monthly(when: pd.Index) -> bool:
@@ -269,6 +283,7 @@ def _is_monthly(when: pd.Index) -> bool:
 
 
 def _years(when: pd.Index, monthly: bool) -> Array:
+    """Times in years, where a month is 1/12 year if the dates are ``monthly``."""
     if not isinstance(when, pd.DatetimeIndex):
         return when.to_numpy(dtype=float)
     if monthly:

@@ -7,21 +7,26 @@ Exceedances arrive as a Poisson process, and their sizes have the tempered Paret
 
 import dataclasses
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv, gammaincinv, ndtr, ndtri
+from scipy.special import betaincinv, gammaincinv, ndtri
 
 from ..._support.arrays import Array, Interval
 from ..._support.errors import real
-from .recording import Recording, observation_period
-from .summary import Seed, check_level, estimate, generator, normal_above, summary
+from .period import observation_period
+from .recording import Recording
+from .summary import Seed, check_level, draw_notes, estimate, generator, normal_above, summary
 from .tails import Likelihood, lognormal, moments, weibull
 
 #: With fewer, the chi-square law behind the intervals is too rough.
 FEWEST_EXCEEDANCES = 20
+#: The quantiles are tabulated out to where the mass above them is exp(-_DEPTH).
+_DEPTH = 35
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -63,9 +68,14 @@ class SeverityFit:
     @property
     def rate_interval(self) -> Interval:
         """The exact Poisson interval of ``rate``."""
-        tail, n = (1 - self.level) / 2, self.exceedances
+        n = self.exceedances
+        tail = (1 - self.level) / 2
         low, high = gammaincinv([n, n + 1], [tail, 1 - tail]) / self._period()
         return float(low), float(high)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._recording.low, self._recording.high)
 
     def _period(self) -> float:
         if self.years is None:
@@ -94,9 +104,11 @@ class SeverityFit:
         the best. Differences below about 2 mean little. All three have two parameters and the
         plain Pareto law as a limit.
         """
-        law = Likelihood(self._recording.low, self._recording.high)
-        peaks = np.array([law(*law.peak), law.rival_peak(lognormal), law.rival_peak(weibull)])
-        peaks -= (law.exact + math.log(self.threshold)).sum()
+        likelihood = self._likelihood
+        peaks = np.array(
+            [likelihood(*likelihood.peak), *map(likelihood.rival_peak, (lognormal, weibull))]
+        )
+        peaks -= (likelihood.exact + math.log(self.threshold)).sum()  # from densities of w to z
         aic = 4 - 2 * peaks
         return pd.DataFrame(
             {"log_likelihood": peaks, "aic": aic, "delta_aic": aic - aic.min()},
@@ -110,24 +122,29 @@ class SeverityFit:
         fitted law each observation lies between ``low`` and ``high`` with chance ``level``. The
         quantiles are capped and rounded as the losses are.
         """
-        n, s = self.exceedances, self.tau_j * self.threshold
-        # Tabulate the mass above each w, out to where it is exp(-35), and interpolate its inverse.
-        end = min(math.log1p(35 / s) if s else math.inf, 35 / max(self.alpha, 1e-9))
+        s = self.tau_j * self.threshold
+        # Tabulate the log of the mass above each w, and interpolate its inverse.
+        end = _DEPTH / max(self.alpha, 1e-9)
+        if s:
+            end = min(end, math.log1p(_DEPTH / s))
         w = np.linspace(0.0, end, 2000)
-        masses = moments(self.alpha, s, w, np.full_like(w, math.inf))[0]
+        log_mass = moments(self.alpha, s, w, math.inf)[0]
 
         def quantile(p: Array) -> Array:
-            ratio = np.exp(np.interp(-np.log1p(-p), masses[0] - masses, w))
-            return self._recording.record(self.threshold * ratio)
+            log_ratio = np.interp(-np.log1p(-p), log_mass[0] - log_mass, w)
+            return self._recording.record(self.threshold * np.exp(log_ratio))
 
-        rank, tail = np.arange(1.0, n + 1), (1 - self.level) / 2
+        # The probability below the loss of a given rank has a beta law.
+        rank = np.arange(self.exceedances) + 1.0
+        probability = (rank - 0.5) / self.exceedances
+        tail = (1 - self.level) / 2
         return pd.DataFrame(
             {
-                "probability": (rank - 0.5) / n,
+                "probability": probability,
                 "observed": self._recording.recorded,
-                "fitted": quantile((rank - 0.5) / n),
-                "low": quantile(betaincinv(rank, n + 1 - rank, tail)),
-                "high": quantile(betaincinv(rank, n + 1 - rank, 1 - tail)),
+                "fitted": quantile(probability),
+                "low": quantile(betaincinv(rank, rank[::-1], tail)),
+                "high": quantile(betaincinv(rank, rank[::-1], 1 - tail)),
             }
         )
 
@@ -147,10 +164,11 @@ class SeverityFit:
         rows = []
         for threshold in np.ravel(thresholds).tolist():
             fit = fit_severity(self._losses, threshold, level=self.level, **self._options)
-            estimates = fit.alpha, *fit.alpha_interval, fit.tau_j, *fit.tau_j_interval
-            rows.append((fit.threshold, fit.exceedances, *estimates, fit.hill))
-        names = [name + end for name in ("alpha", "tau_j") for end in ("", "_low", "_high")]
-        return pd.DataFrame(rows, columns=["threshold", "exceedances", *names, "hill"])
+            alpha = fit.alpha, *fit.alpha_interval
+            tau_j = fit.tau_j, *fit.tau_j_interval
+            rows.append((fit.threshold, fit.exceedances, *alpha, *tau_j, fit.hill))
+        names = "threshold exceedances alpha alpha_low alpha_high tau_j tau_j_low tau_j_high hill"
+        return pd.DataFrame(rows, columns=names.split())
 
     def resample(self, seed: Seed) -> "SeverityFit":
         """A copy with ``alpha``, ``tau_j`` and ``rate`` drawn from their joint uncertainty.
@@ -160,17 +178,18 @@ class SeverityFit:
         interval of ``tau_j`` reaches 0 they leave out the worst case, an untempered tail.
         """
         rng = generator(seed, stream=1)
-        likelihood = Likelihood(self._recording.low, self._recording.high)
-        floor = likelihood.s_score(0.0)
-        s = likelihood.s_at(normal_above(floor, rng))
-        alpha = likelihood.alpha_at(normal_above(likelihood.alpha_score(0.0, s), rng), s)
-        note = f"One random draw. Draws leave out the {ndtr(floor):.0%} confidence in tau_j = 0."
+        likelihood = self._likelihood
+        # Draw s from its profile, and then alpha given s.
+        s_floor = likelihood.s_score(0.0)
+        s = likelihood.s_at(normal_above(s_floor, rng))
+        alpha_floor = likelihood.alpha_score(0.0, s)
+        alpha = likelihood.alpha_at(normal_above(alpha_floor, rng), s)
         return dataclasses.replace(
             self,
             alpha=alpha,
             tau_j=s / self.threshold,
             tempered=True,
-            notes=(note,),
+            notes=draw_notes("tau_j", s_floor),
             _expected_count=float(rng.gamma(self.exceedances + 0.5)),
         )
 
@@ -204,7 +223,8 @@ def fit_severity(
         The step to whose nearest multiple the losses were rounded, so that each counts as a range.
         By default it is found from the ties, if it is coarse enough to matter; 0 is none.
     """
-    threshold, level = real("threshold", threshold, above=0.0), check_level(level)
+    threshold = real("threshold", threshold, above=0.0)
+    level = check_level(level)
     amounts = _amounts(losses)
     ordered = np.sort(amounts)
     above = ordered[ordered > threshold]
@@ -217,22 +237,28 @@ def fit_severity(
             f"different sizes among {amounts.size} losses, and a fit needs at least "
             f"{FEWEST_EXCEEDANCES} of 3 sizes; lower the threshold or supply more losses"
         )
-    likelihood, z = Likelihood(recording.low, recording.high), ndtri((1 + level) / 2)
-    (alpha, s), threshold = likelihood.peak, recording.threshold
-    ends = likelihood.s_at(-z), likelihood.s_at(z)
+    threshold = recording.threshold
+    likelihood = Likelihood(recording.low, recording.high)
+    alpha, s = likelihood.peak
+    score = ndtri((1 + level) / 2)
+    s_low, s_high = likelihood.s_at(-score), likelihood.s_at(score)
     years, period_notes = observation_period(losses, amounts > threshold, years)
     return SeverityFit(
         alpha=alpha,
         tau_j=s / threshold,
-        alpha_interval=(likelihood.alpha_at(-z), likelihood.alpha_at(z)),
-        tau_j_interval=(ends[0] / threshold, ends[1] / threshold),
-        tempered=ends[0] > 0,
+        alpha_interval=(likelihood.alpha_at(-score), likelihood.alpha_at(score)),
+        tau_j_interval=(s_low / threshold, s_high / threshold),
+        tempered=s_low > 0,
         hill=likelihood.best_alpha(0.0),
         threshold=threshold,
         exceedances=above.size,
         years=years,
         level=level,
-        notes=(*recording.notes, *_tail_notes(likelihood, ends, recording), *period_notes),
+        notes=(
+            *recording.notes(limit_given=limit is not None),
+            *_tail_notes(likelihood, s_low, s_high, recording),
+            *period_notes,
+        ),
         _losses=ordered,
         _expected_count=above.size,
         _recording=recording,
@@ -263,32 +289,39 @@ def _amounts(losses: Any) -> Array:
     return amounts
 
 
-def _tail_notes(likelihood: Likelihood, ends: Interval, recording: Recording) -> list[str]:
-    notes, (alpha, s), u = [], likelihood.peak, recording.threshold
+def _tail_notes(
+    likelihood: Likelihood, s_low: float, s_high: float, recording: Recording
+) -> Iterator[str]:
+    """Where the losses say little about the tail, or contradict the law."""
+    alpha, s = likelihood.peak
+    u = recording.threshold
 
     def root_mean_square(s: float) -> str:
-        alpha, everything = likelihood.best_alpha(s), np.array([[0.0], [math.inf]])
-        square, mass = (moments(alpha - k, s, *everything)[0, 0] for k in (2, 0))
-        return "infinite" if s == 0 and alpha <= 2 else f"{u * math.exp((square - mass) / 2):.3g}"
+        alpha = likelihood.best_alpha(s)
+        if s == 0 and alpha <= 2:
+            return "infinite"
+        # The square of z / u is exp(2 w), which lowers alpha by 2.
+        log_square = moments(alpha - 2, s, np.zeros(1), math.inf)[0, 0]
+        log_mass = moments(alpha, s, np.zeros(1), math.inf)[0, 0]
+        return f"{u * math.exp((log_square - log_mass) / 2):.3g}"
 
-    if ends[1] > 10 * ends[0]:
-        reach = "reaches 0" if ends[0] == 0 else "spans more than a factor of 10"
+    if s_high > 10 * s_low:
+        reach = "spans more than a factor of 10" if s_low else "reaches 0"
         finding = "Tempering is barely identified" if s else "The losses show no tempering"
-        notes.append(
+        yield (
             f"{finding}: the interval of tau_j {reach}. Tempering acts beyond 1 / tau_j, at least "
-            f"{u / ends[1]:.3g}, and the largest loss is {recording.recorded[-1]:.3g}. Across the "
+            f"{u / s_high:.3g}, and the largest loss is {recording.recorded[-1]:.3g}. Across the "
             "interval the root mean square loss, which drives the hedge, runs from "
-            f"{root_mean_square(ends[1])} to {root_mean_square(ends[0])}."
+            f"{root_mean_square(s_high)} to {root_mean_square(s_low)}."
         )
-    if ends[0] == 0 and alpha <= 2:
-        notes.append("Without tempering this tail has infinite variance, and so infinite cost.")
+    if s_low == 0 and alpha <= 2:
+        yield "Without tempering this tail has infinite variance, and so infinite cost."
     if alpha == 0:
-        notes.append("alpha is at its bound of 0: above this threshold no power law shows.")
+        yield "alpha is at its bound of 0: above this threshold no power law shows."
     w = recording.low
     # w is near exponential, so its least value exceeds 10 / n of its mean with chance exp(-10).
     if w.size * w.min() > 10 * (w.mean() - w.min()):
-        notes.append(
+        yield (
             f"The smallest exceedance is {math.exp(w.min()):.3g} times the threshold. If smaller "
             "losses went unrecorded, the fit is biased: raise the threshold."
         )
-    return notes

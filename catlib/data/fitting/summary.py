@@ -1,4 +1,4 @@
-"""What the two fits share: their confidence level, random draws and printed form."""
+"""What the two fits share: their confidence level, random draws, notes on them and printed form."""
 
 import textwrap
 from collections.abc import Iterable
@@ -28,12 +28,20 @@ def generator(seed: Seed, stream: int) -> np.random.Generator:
 
 def normal_above(low: float, rng: np.random.Generator) -> float:
     """A standard normal draw, given that it exceeds ``low``."""
-    return float(-ndtri(ndtr(-low) * rng.uniform(1e-9, 1 - 1e-9)))
+    share = rng.uniform(1e-9, 1 - 1e-9)  # clear of the ends, where the draw is infinite
+    return -ndtri(share * ndtr(-low))
+
+
+def draw_notes(name: str, score_of_zero: float) -> tuple[str]:
+    """The notes of a fit whose parameter ``name`` was drawn, given that it is positive."""
+    left_out = ndtr(score_of_zero)
+    return (f"One random draw. Draws leave out the {left_out:.0%} confidence in {name} = 0.",)
 
 
 def estimate(name: str, value: float, interval: Interval, remark: str = "") -> str:
     """One line of a summary."""
-    return f"  {name:8}{value:<11.4g}[{interval[0]:.4g}, {interval[1]:.4g}]  {remark}".rstrip()
+    low, high = interval
+    return f"  {name:8}{value:<11.4g}[{low:.4g}, {high:.4g}]  {remark}".rstrip()
 
 
 def summary(lines: Iterable[str], notes: Iterable[str]) -> str:
