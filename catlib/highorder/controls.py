@@ -7,6 +7,7 @@ each two breaks in the hedge, and the best of the pieces wins.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder
@@ -16,10 +17,10 @@ from ..model.breaks import HAIR
 from ..model.survey import Survey
 
 _OFFSETS = np.arange(-2, 3)
-#: From five entries to the rising coefficients of their quartic, and from those to its derivatives.
+#: From five entries to the rising coefficients of their quartic, and of its derivatives.
 _TO_POWERS = np.linalg.inv(np.vander(_OFFSETS, increasing=True))
-_TO_SLOPE = polyder(np.eye(5))
-_TO_CURVATURE = polyder(np.eye(5), 2)
+_TO_SLOPE = polyder(_TO_POWERS)
+_TO_CURVATURE = polyder(_TO_POWERS, 2)
 #: A piece counts as at least this wide, so that a narrow one gains entries from level to level too.
 _LEAST_SPAN = 0.4
 
@@ -55,7 +56,10 @@ class Controls:
         self._places = np.array(places)
         self._centres = np.array(centres)
         self.count = len(places)
-        self.values = self.hedge(np.arange(self.count, dtype=float))
+        positions = np.arange(self.count, dtype=float)
+        self.values = self.hedge(positions)
+        #: Each entry between its two neighbours, as counted from that middle.
+        self._brackets = (positions - self._centres + [[-1], [0], [1]]).clip(-2, 2)
 
     def hedge(self, position: Array) -> Array:
         """The hedge at a position between 0 and ``count - 1``."""
@@ -89,7 +93,7 @@ class Controls:
         v = position - centre
         square = v * v
         powers = np.array([np.ones_like(v), v, square, square * v, square**2])
-        return self._stencils(centre), _TO_POWERS.T @ powers
+        return centre + _stencils(centre.size, self.count), _TO_POWERS.T @ powers
 
     def interpolate(self, table: Array, position: Array) -> Array:
         """The rows of ``table``, which broadcasts, at their ``position``."""
@@ -113,29 +117,25 @@ class Controls:
         """Newton's method from the best entry of a piece, kept within one entry of it."""
         best = table[:, piece].argmin(axis=1) + piece.start
         centre = self._centres[best]
-        quartic = _TO_POWERS @ table.take(self._stencils(centre))  # in v: entries from the centre
-        slope = _TO_SLOPE @ quartic
-        curvature = _TO_CURVATURE @ quartic
-        v = (best - centre).astype(float)
-        low, high = np.maximum(v - 1, -2), np.minimum(v + 1, 2)
+        entries = table.take(centre + _stencils(best.size, self.count))
+        # The coefficients of the quartic, of its slope and of its curvature, in rising powers of v,
+        # which counts entries from the centre.
+        c0, c1, c2, c3, c4 = _TO_POWERS @ entries
+        s0, s1, s2, s3 = _TO_SLOPE @ entries
+        b0, b1, b2 = _TO_CURVATURE @ entries
+        low, v, high = self._brackets.take(best, axis=1)
         for _ in range(iterations):
+            slope = s0 + v * (s1 + v * (s2 + v * s3))
             # Where the quartic is concave, a tiny curvature makes the step slide to a neighbour.
-            v -= _horner(slope, v) / np.maximum(_horner(curvature, v), 1e-200)
-            v = np.minimum(np.maximum(v, low), high)
-        return _horner(quartic, v), centre + v
-
-    def _stencils(self, centre: np.ndarray) -> np.ndarray:
-        """Flat indices into a table, of the five entries around each row's ``centre``."""
-        return centre + self.count * np.arange(centre.size) + _OFFSETS[:, None]
+            curvature = np.maximum(b0 + v * (b1 + v * b2), 1e-200)
+            v = np.minimum(np.maximum(v - slope / curvature, low), high)
+        return c0 + v * (c1 + v * (c2 + v * (c3 + v * c4))), centre + v
 
 
-def _horner(coefficients: Array, v: Array) -> Array:
-    """The polynomial of each column at its own v. NumPy's ``polyval`` is slower on so few."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * v
-        total += coefficient
-    return total
+@lru_cache(maxsize=8)
+def _stencils(rows: int, count: int) -> np.ndarray:
+    """Flat indices of the five entries around the start of each row of a table."""
+    return count * np.arange(rows) + _OFFSETS[:, None]
 
 
 def _unit_of_hedge(survey: Survey) -> float:

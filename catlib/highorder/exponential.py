@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import comb, factorial
 
 from .._support.arrays import Array
@@ -25,21 +26,32 @@ _PRODUCTS = np.array([[np.convolve(p, q) for q in _SIMPSON] for p in _LEGENDRE])
 # A Taylor series of this many terms starts from a step of norm at most 1. Its error is 3e-6 in the
 # fastest mode, which is about to die, and falls as the ninth power in the slower ones.
 _TERMS = 9
+_N = np.arange(_TERMS)
+_K = np.arange(5)[:, None]  # the powers of s / h whose moments may be needed
+# From the powers of hA to e^(hA), and to the moments.
+_SERIES = np.vstack([np.ones(_TERMS), 1 / (_N + _K + 1)]) / factorial(_N)
+# The first half of a doubled step counts for less. The second is the same with s shifted by h.
+_HALVED = 0.5 ** (_K + 1)
+_SHIFTED = block_diag(1, _HALVED * comb(_K, _K.T))
 
 
-class Product(NamedTuple):
-    """The map from W to the sum over j of ``in_y[j] @ W @ in_x[j]``."""
+class Product:
+    """The map from W to the sum over j of ``in_y[j] @ W @ in_x[j]``.
 
-    in_y: Array
-    in_x: Array
+    The factors are stacked so that two matrix products give the whole sum.
+    """
+
+    def __init__(self, in_y: Array, in_x: Array) -> None:
+        self._in_y = in_y.swapaxes(0, 1).reshape(-1, in_y.shape[2])  # the rows are [y, j]
+        self._in_x = in_x.reshape(-1, in_x.shape[2])  # the rows are [j, x]
 
     def __call__(self, w: Array) -> Array:
-        terms = self.in_y @ w @ self.in_x
-        return sum(terms[1:], start=terms[0])
+        return (self._in_y @ w).reshape(-1, len(self._in_x)) @ self._in_x
 
     def transposed(self, weights: Array) -> Array:
         """The weights on W, given those on the result."""
-        return (self.in_y.mT @ (weights @ self.in_x.mT)).sum(axis=0)
+        by_term = self._in_x @ weights.T.copy()  # twice as fast as a product with in_x.T
+        return self._in_y.T @ by_term.T.reshape(len(self._in_y), -1)
 
 
 class Step(NamedTuple):
@@ -62,11 +74,11 @@ def steps(along_x: Array, along_y: Array, lengths: Array, size: Array) -> dict[f
     in_x = _moments(along_x.T, norm_x, wanted, 3)
     in_y = _moments(along_y, np.abs(along_y).sum(axis=1).max(), wanted, 5)
     for moments in in_x.values():
-        moments[1:] = np.tensordot(_LEGENDRE, moments[1:], 1)
+        moments[1:] = _combine(_LEGENDRE, moments[1:])
     found = {}
     for h in set(lengths):
         half = h / 2
-        push = half * np.tensordot(_LEGENDRE, in_y[half][1:4], 1)
+        push = half * _combine(_LEGENDRE, in_y[half][1:4])
         gather = h * np.einsum("jik,kab->jaib", _PRODUCTS, in_y[h][1:])
         found[h] = Step(
             coast=Product(in_y[half][:1], in_x[half][:1]),
@@ -81,14 +93,6 @@ def _moments(matrix: Array, norm: float, lengths: Array, count: int) -> dict[flo
 
     They come from the Taylor series over a tiny step, which is doubled again and again.
     """
-    k = np.arange(count)[:, None]
-    n = np.arange(_TERMS)
-    series = np.vstack([np.ones(_TERMS), 1 / (n + k + 1)]) / factorial(n)
-    # The second half of a doubled step is the first, advanced by e^(hA), with s shifted by h.
-    halved = 0.5 ** (k + 1)
-    shifted = np.eye(count + 1)
-    shifted[1:, 1:] = halved * comb(k, k.T)
-
     found: dict[float, Array] = {}
     for wanted in lengths:
         h = wanted / 2
@@ -100,12 +104,18 @@ def _moments(matrix: Array, norm: float, lengths: Array, count: int) -> dict[flo
             powers = [np.eye(len(matrix)), h * matrix]
             while len(powers) < _TERMS:
                 powers.append(powers[-1] @ powers[1])
-            moments = np.tensordot(series, powers, 1)
+            moments = _combine(_SERIES[: count + 1], np.array(powers))
         while h < wanted:
-            doubled = np.tensordot(shifted, moments, 1) @ moments[0]
-            doubled[1:] += halved[..., None] * moments[1:]
+            shifted = _combine(_SHIFTED[: count + 1, : count + 1], moments)
+            doubled = shifted @ moments[0]  # the second half is advanced by e^(hA)
+            doubled[1:] += _HALVED[:count, None] * moments[1:]
             doubled += 1e-100  # keeps the far corners from becoming subnormal, which is slow
             moments = doubled
             h *= 2
         found[wanted] = moments
     return found
+
+
+def _combine(weights: Array, matrices: Array) -> Array:
+    """One linear combination of the ``matrices`` for each row of ``weights``."""
+    return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])

@@ -1,6 +1,6 @@
 """The few functions of W from which the whole table is made.
 
-The features are the constant 1, W'' and W', and then each jump matrix applied to W, with what the
+The features are W'', the constant 1 and W', and then each jump matrix applied to W, with what the
 cost at ruin adds to it. If prices jump, all are also read at each shifted price, and the copies are
 stacked along k.
 """
@@ -10,27 +10,31 @@ import numpy as np
 from .._support.arrays import Array
 from .jump_operator import JumpOperator
 
-ONE, CURVATURE, SLOPE, FIRST_JUMP = range(4)
-#: A loss moves surplus to the left only, so the matrices are nearly triangular. Cut into strips of
-#: about so many rows, each as wide as its entries reach, they take little over half the work.
-#: Narrower strips would lose more in calls than they save.
-_STRIP = 250
+CURVATURE, ONE, SLOPE, FIRST_JUMP = range(4)
+#: A loss moves surplus to the left only, so the matrices are nearly triangular. Cut into so many
+#: strips of rows, each as wide as its entries reach, they take 60% of the work.
+_STRIPS = 4
 
 
 class Features:
-    """Feature k is a matrix along x, plus an offset. ``shifts`` [eta, y, y] reads at y + eta."""
+    """The features from the ``first`` on. Each is a matrix along x, and an offset.
+
+    ``shifts`` [eta, y, y] reads at y + eta, and is None if prices do not jump.
+    """
 
     def __init__(
-        self, slope: Array, curvature: Array, jumps: JumpOperator, shifts: Array | None
+        self, slope: Array, curvature: Array, jumps: JumpOperator, shifts: Array | None, first: int
     ) -> None:
         self._shifts = shifts
-        self._offsets = np.pad(jumps.ruin, [(0, 0), (0, 0), (FIRST_JUMP, 0)])
-        self._offsets[..., ONE] = 1.0
-        by_row = np.stack([np.zeros_like(slope), curvature, slope, *jumps.matrices], axis=1)
+        offsets = np.pad(jumps.ruin, [(0, 0), (0, 0), (FIRST_JUMP, 0)])
+        offsets[..., ONE] = 1.0
+        self._offsets = offsets[..., first:].copy()
+        matrices = [curvature, np.zeros_like(slope), slope, *jumps.matrices]
+        by_row = np.stack(matrices[first:], axis=1)
         #: Each strip takes the first nodes of W to some of the flattened entries [x, k].
         self._strips = []
         start = 0
-        for rows in np.array_split(by_row, 1 + self._offsets[0].size // _STRIP):
+        for rows in np.array_split(by_row, _STRIPS):
             matrix = rows.reshape(-1, len(slope))
             width = np.flatnonzero(matrix.any(axis=0)).max(initial=0) + 1
             self._strips.append((slice(start, start + len(matrix)), matrix[:, :width].T.copy()))
@@ -54,8 +58,8 @@ class Features:
         if self._shifts is not None:
             by_shift = weights.reshape(ny, nx, -1, count)
             weights = np.tensordot(self._shifts, by_shift, [(0, 1), (2, 0)])
-        flat = weights.reshape(ny, -1)
-        on_w = np.zeros((ny, nx))
+        flat = weights.reshape(ny, -1).T
+        on_w = np.zeros((nx, ny))
         for entries, matrix in self._strips:
-            on_w[:, : len(matrix)] += flat[:, entries] @ matrix.T
-        return on_w
+            on_w[: len(matrix)] += matrix @ flat[entries]
+        return on_w.T

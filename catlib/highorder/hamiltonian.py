@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
     #: The weight of each feature, indexed [y, k, u].
     mix: Array
-    #: Pairs of a feature and a further weight that depends on x too, indexed [y, x, u].
+    #: Pairs of an index k and a further weight that depends on x too, indexed [y, x, u].
     full: list[tuple[int, Array]]
     #: The price jumps that are not in ``along_y``, as a matrix along y.
     in_y: Array | None
@@ -135,8 +135,8 @@ class Hamiltonian:
         """What each hedge adds to the rate of change of W, indexed [y, x, u]."""
         features = self._layout.on_points(self._features.of(w))
         table = features @ terms.mix
-        for feature, weight in terms.full:
-            table += features[..., feature, None] * weight
+        for k, weight in terms.full:
+            table += features[..., k, None] * weight
         if terms.in_y is not None:
             table += self._layout.on_points(terms.in_y @ w)[..., None]
         if terms.leak is not None:
@@ -147,8 +147,8 @@ class Hamiltonian:
     def transposed(self, table: Array, terms: Terms) -> Array:
         """The transpose of the linear part of :meth:`table`, applied to weights on its entries."""
         features = table @ terms.mix.mT.copy()  # the product is faster on a contiguous copy
-        for feature, weight in terms.full:
-            features[..., feature] += np.vecdot(table, weight)
+        for k, weight in terms.full:
+            features[..., k] += np.vecdot(table, weight)
         on_w = self._features.transposed(self._layout.summed_on_nodes(features))
         if terms.in_y is not None:
             on_w += terms.in_y.T @ self._layout.summed_on_nodes(table.sum(axis=2))
@@ -240,8 +240,13 @@ class Hamiltonian:
         return price_operators(self._equations, self._layout, self.jumps)
 
     @cached_property
+    def _first(self) -> int:
+        """The first feature in use. A constant variance is all in the linear part."""
+        return CURVATURE if np.ptp(self._variance) else ONE
+
+    @cached_property
     def _features(self) -> Features:
-        return Features(*self.derivatives, self.jumps, self._price.shifts)
+        return Features(*self.derivatives, self.jumps, self._price.shifts, self._first)
 
     @cached_property
     def _barrier(self) -> Barrier:
@@ -260,7 +265,7 @@ class Hamiltonian:
         """What the arrival factor multiplies, indexed [scarcity, y, eta, feature, u]."""
         unshifted = self.jumps.etas[:, None, None] == 0
         on_slope = self.jumps.drift + unshifted * self._incomes[1][:, :, None, None]
-        nothing = np.zeros_like(on_slope)  # on ONE and on CURVATURE
+        nothing = np.zeros_like(on_slope)  # on CURVATURE and on ONE
         return np.concatenate([nothing, nothing, on_slope, self.jumps.mix], axis=3)
 
     # The usual coefficients, which go into the linear part.
@@ -288,8 +293,9 @@ class Hamiltonian:
         mix[SLOPE] += self._incomes[0][self._usual_place] + self._at_usual_price(self._drift)[node]
         mix[CURVATURE] = self._at_usual_price(self._variance)[node]
         mix[ONE] = equations.running(0.0, centre, model.theta, self._hedges, means)
-        features = self._features.of(w)[self._usual_row, node, : len(mix)]
-        return (features @ mix).argmin()
+        used = mix[self._first :]
+        features = self._features.of(w)[self._usual_row, node, : len(used)]
+        return (features @ used).argmin()
 
     @property
     def usual_hedge(self) -> float:
@@ -406,7 +412,8 @@ class Hamiltonian:
         if equations.closes and not self.pinned:
             leak = self._barrier.leak(by_scarcity, factor) - self._usual_leak(usual)
         full = [pair for split in (drift, variance, *costs) for pair in split.full]
-        return Terms(mix.reshape(len(mix), -1, self._hedges.size), full, in_y, leak)
+        used = mix[:, :, self._first :]
+        return Terms(used.reshape(len(mix), -1, self._hedges.size), full, in_y, leak)
 
     def _split_cost(self, cost: Array) -> _Split:
         """What each hedge adds to ``cost``. The cost at the smallest one is in the source."""
@@ -422,7 +429,7 @@ class Hamiltonian:
         rest = excess - shared[:, None]
         if (np.abs(rest).max(axis=(0, 2)) <= _ROUNDING * sizes).all():
             return _Split(shared, [])
-        return _Split(shared, [(feature, np.broadcast_to(rest, self.shape).copy())])
+        return _Split(shared, [(feature - self._first, np.broadcast_to(rest, self.shape).copy())])
 
     def _less_closed_form(self, cost: Array, means: Means | None, terminal: bool = False) -> Array:
         """``cost`` at the smallest hedge, on the nodes [y, x], less what the closed form holds."""

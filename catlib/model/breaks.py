@@ -17,7 +17,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
 from .._support.arrays import TINY, Array, Interval
@@ -227,8 +226,9 @@ def _heights(values: Array, typical: Array) -> Array:
 def _summits(heights: Array, least: Array) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the heights above ``least`` that top their nearest neighbours."""
     rows, columns = np.nonzero(heights > least)
-    padded = np.pad(heights, [(0, 0), (_SIDE, _SIDE)])
-    neighbours = sliding_window_view(padded, _ORDER + 1, axis=1)[rows, columns]
+    near = columns[:, None] + np.arange(-_SIDE, _SIDE + 1)
+    exists = (near >= 0) & (near < heights.shape[1])
+    neighbours = np.where(exists, heights[rows[:, None], near % heights.shape[1]], 0.0)
     is_top = neighbours.argmax(axis=1) == _SIDE
     return rows[is_top], columns[is_top]
 
