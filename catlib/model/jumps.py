@@ -1,26 +1,51 @@
-"""The measure nu of catastrophe marks: its moments, and positive quadrature rules for it.
+"""The measure nu of catastrophe marks, and rules for it, as in the chapter "Jump quadrature".
+
+A *rule* is a short list of marks z_k with positive yearly rates w_k, for which::
+
+    integral of phi(z) nu(dz)  ~  sum over k of w_k phi(z_k)
+
+:func:`gauss_rule` is the chapter's rule. :meth:`JumpMeasure.quadrature` cuts it off at a largest
+mark for the paper's scheme, and audits it against the moments. The default solver and the simulator
+cut nothing off, and use :meth:`JumpMeasure.rule`.
 
 A measure has either a density or, for a table of events, atoms. Its mass is the arrival rate, which
-may be infinite if the small marks have a finite variance. :mod:`.families` has the measures.
+may be infinite if the small marks have a finite variance. :mod:`.measures` has each kind, beginning
+with the paper's tempered Pareto measure.
 """
 
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, scalar_or_array
+from .._support.arrays import TINY, Array, scalar_or_array
 from .._support.errors import real, whole
 from .._support.quadrature import Rule, compress, log_gauss
 
 #: Orders of moments are measured, so two that are this close are taken as equal.
-_SAME_ORDER = 1e-9
-#: A Gauss rule with this many nodes integrates the density on a panel to rounding.
-_EXACT = 16
+SAME_ORDER = 1e-9
+#: A Gauss rule with this many nodes integrates a density on a panel to rounding.
+EXACT = 16
+
+
+def gauss_rule(density: Callable[[Array], Array], edges: Array, nodes: int) -> Rule:
+    """So many marks and their rates, from Gauss panels of four nodes, or at the end of three.
+
+    The panels are in log z, since a power law has no one scale. They are spread evenly over the
+    stretches between ``edges``, which are closest where the density changes fastest.
+    """
+    panels = np.array_split(range(nodes), math.ceil(nodes / 4))
+    places = np.linspace(0, edges.size - 1, len(panels) + 1)
+    ends = np.exp(np.interp(places, range(edges.size), np.log(edges)))
+    # A weight for dz is Gauss's own, times the half-width in log z, times z.
+    rules = [log_gauss(ends[n : n + 2], panel.size) for n, panel in enumerate(panels)]
+    z, weights = np.concatenate(rules, axis=1)
+    return z, weights * density(z)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -51,27 +76,16 @@ class JumpMeasure(abc.ABC):
 
     #: The factor by which the measure differs from its shape.
     intensity = 1.0
-    #: Moments of order ``tail_index`` and above are infinite because of the large marks, and those
-    #: of order ``head_index`` and below because of the small ones.
-    tail_index, head_index = math.inf, -math.inf
+    #: Moments of this order and above are infinite, because of the large marks.
+    tail_index = math.inf
+    #: Moments of this order and below are infinite, because of the small marks.
+    head_index = -math.inf
     #: The rising marks and their arrival rates, for a table of events or a discrete law.
     atoms: Rule | None = None
     #: False if the density has jumps or kinks, which wide Gauss panels would get wrong.
     smooth = True
     #: Rising positive marks that cover the measure, between which the density is smooth in log z.
     edges: Array
-
-    @abc.abstractmethod
-    def _shape(self, z: Array) -> Array:
-        """The density for an intensity of one."""
-
-    @abc.abstractmethod
-    def _largest(self, most: float) -> tuple["JumpMeasure", float]:
-        """The largest marks, which arrive at most ``most`` times a year, and where they begin."""
-
-    def has_moment(self, order: float) -> bool:
-        """Whether the large marks leave the moment of this order finite."""
-        return not self.intensity or order < self.tail_index - _SAME_ORDER
 
     @cached_property
     def rate(self) -> float:
@@ -85,6 +99,10 @@ class JumpMeasure(abc.ABC):
     def moment(self, order: float, above: float = 0.0) -> float:
         """The integral of z^order over the marks larger than ``above``; it may be infinite."""
         return self.intensity and self.intensity * self._integral(order, above)
+
+    def has_moment(self, order: float) -> bool:
+        """Whether the large marks leave the moment of this order finite."""
+        return not self.intensity or order < self.tail_index - SAME_ORDER
 
     def quantile(self, level: ArrayLike) -> Any:
         """The size that a share ``level`` of the marks stay below."""
@@ -102,27 +120,47 @@ class JumpMeasure(abc.ABC):
 
         A table that has no more events than that keeps them all.
         """
-        nodes, z_max = whole("nodes", nodes, at_least=1), real("z_max", z_max, above=0.0)
-        if z_max <= (smallest := self.edges[0]):
+        nodes = whole("nodes", nodes, at_least=1)
+        z_max = real("z_max", z_max, above=0.0)
+        smallest = self.edges[0]
+        if z_max <= smallest:
             raise ValueError(f"z_max must be above the smallest mark {smallest:g}, not {z_max:g}")
-        fine_z, fine_w = self._pieces(np.array([0.0, z_max]), _EXACT)
+
+        fine_z, fine_w = self._fine_rule(np.array([0.0, z_max]), EXACT)
         if self.smooth:
-            z, w = self._panels(nodes, z_max)
+            top = min(z_max, self.edges[-1])
+            below_top = self.edges[self.edges < top * (1 - 1e-12)]
+            z, w = gauss_rule(self.density, np.append(below_top, top), nodes)
         elif fine_z.size <= nodes:
             z, w = fine_z, fine_w
         else:
-            cuts = _bands(nodes // 2, *self._importance(2.0, z_max))
-            z, w = compress(*self._pieces(cuts), cuts)
-        # The audit of the rule, against the fine one.
-        errors, omitted = [], []
+            cuts = self._ruler(2.0, z_max).cuts(nodes // 2)
+            z, w = compress(*self._fine_rule(cuts), cuts)
+
+        errors = []
+        omitted = []
         for k in range(4):
-            tail, kept = self.moment(k, z_max), fine_w @ fine_z**k + self._head(k)
+            kept = fine_w @ fine_z**k + self._head(k)
+            tail = self.moment(k, z_max)
             errors.append(float(w @ z**k / kept - 1) if kept else 0.0)
-            omitted.append(1.0 if math.isinf(tail) else tail and float(tail / (kept + tail)))
+            omitted.append(1.0 if math.isinf(tail) else float(tail / (kept + tail + TINY)))
         return JumpRule(z[w > 0], w[w > 0], z_max, tuple(errors), tuple(omitted))
 
+    def split(self, most: float) -> tuple["JumpMeasure", Rule]:
+        """The largest marks, which arrive at most ``most`` times a year, and a rule for the rest.
+
+        A scheme that needs a finite rate replaces the rest by diffusion of the same variance.
+        """
+        if self.rate <= most:
+            return self, (np.empty(0), np.empty(0))
+        large, cut = self._largest(most)
+        # The small marks enter only through their variance, for which eight bands are plenty.
+        return large, self._banded_rule(self._ruler(2.0, cut).cuts(8))
+
+    # A rule with nothing cut off
+
     def rule(self, step: float, order: float, cuts: ArrayLike = ()) -> Rule:
-        """Marks and positive rates that stand for the whole measure, with nothing cut off.
+        """Marks and positive rates that stand for the whole measure.
 
         There are two nodes to a band. Bands are ``step`` wide in log z where most is at stake, and
         end at ``cuts``. The last node carries the moment of this ``order`` of all larger marks.
@@ -134,13 +172,18 @@ class JumpMeasure(abc.ABC):
             # far, but beyond ten million times the bulk of the marks a cost is a pure power.
             bulk = max(self.cutoff(order, 0.9), self.cutoff(0, 0.01))
             top = min(self.cutoff(order, 1e-11), 1e7 * bulk)
-            self._extents[order] = top, self._importance(order, top), self.moment(order, top)
-        top, importance, beyond = self._extents[order]
-        bands = _bands(math.ceil(importance[1][-1] / step), *importance)
-        bands = np.union1d(bands, np.clip(cuts, 0.0, top))
-        z, w = self._compressed(bands)
-        z, w = np.append(z, top), np.append(w, beyond / top**order)
+            self._extents[order] = top, self._ruler(order, top), self.moment(order, top)
+        top, ruler, beyond = self._extents[order]
+        own_cuts = ruler.cuts(math.ceil(ruler.distance[-1] / step))
+        z, w = self._banded_rule(np.union1d(own_cuts, np.clip(cuts, 0.0, top)))
+        z = np.append(z, top)
+        w = np.append(w, beyond / top**order)
         return z[w > 0], w[w > 0]
+
+    @cached_property
+    def _extents(self) -> dict[float, Any]:
+        """For each order, what :meth:`rule` needs at any step."""
+        return {}
 
     def cutoff(self, order: float, share: float) -> float:
         """The first of :attr:`edges` above which lies at most ``share`` of this moment.
@@ -153,134 +196,77 @@ class JumpMeasure(abc.ABC):
         above = np.cumsum(self._by_panel(order)[::-1])[::-1]
         first = 0
         if self.head_index >= 0:
-            first = int(np.count_nonzero(np.cumsum(self._by_panel(0)[::-1]) > 1))
-        enough = int(np.count_nonzero(above > share * above[max(first - 1, 0)]))
-        return float(self.edges[min(enough, self.edges.size - 1)])
+            too_frequent = np.cumsum(self._by_panel(0)[::-1]) > 1
+            first = max(too_frequent.sum() - 1, 0)
+        enough = np.sum(above > share * above[first])
+        return float(self.edges.take(enough, mode="clip"))
 
-    def split(self, most: float) -> tuple["JumpMeasure", Rule]:
-        """The largest marks, which arrive at most ``most`` times a year, and a rule for the rest.
-
-        A scheme that needs a finite rate replaces the rest by diffusion of the same variance.
-        """
-        if self.rate <= most:
-            return self, (np.empty(0), np.empty(0))
-        large, cut = self._largest(most)
-        # The small marks enter only through their variance, for which eight bands are plenty.
-        return large, self._compressed(_bands(8, *self._importance(2.0, cut)))
-
-    def _compressed(self, bands: Array) -> Rule:
+    def _banded_rule(self, cuts: Array) -> Rule:
         """Two nodes for each band, after one for the variance of the marks below all panels."""
-        z, w = compress(*self._pieces(bands), bands)
+        z, w = compress(*self._fine_rule(cuts), cuts)
         head = self.intensity * self._head(2) / self.edges[0] ** 2
-        return (np.append(self.edges[0], z), np.append(head, w)) if head else (z, w)
+        if not head:
+            return z, w
+        return np.append(self.edges[0], z), np.append(head, w)
 
-    @cached_property
-    def _extents(self) -> dict[float, tuple[float, tuple[Array, Array], float]]:
-        """For each order, what :meth:`rule` needs at any step."""
-        return {}
-
-    @cached_property
-    def _nodes(self) -> Rule:
-        """Gauss nodes on each panel, and the logarithms of their rates at intensity one."""
-        z, w = log_gauss(self.edges, _EXACT)
-        with np.errstate(divide="ignore"):
-            return z, np.log(w * self._shape(z))
-
-    def _by_panel(self, order: float) -> Array:
-        """This moment, at intensity one, on each panel and then beyond the last."""
-        z, log_rates = self._nodes
-        inside = np.exp(log_rates + order * np.log(z)).reshape(-1, _EXACT).sum(axis=1)
-        return np.append(inside, self._power_law(order, self.edges[-1], self.tail_index - order))
-
-    def _power_law(self, order: float, edge: float, decay: float) -> float:
-        """The moment beyond ``edge``, if from there on it falls by ``decay`` per unit of log z."""
-        if decay <= _SAME_ORDER:
-            return math.inf
-        if math.isinf(decay):
-            return 0.0
-        height = float(self._shape(np.array([edge]))[0])
-        return height and math.exp(math.log(height) + (order + 1) * math.log(edge)) / decay
-
-    def _head(self, order: float) -> float:
-        """The moment of the marks below the first panel."""
-        return self._power_law(order, self.edges[0], order - self.head_index)
-
-    def _integral(self, order: float, above: float) -> float:
-        if above <= self.edges[0]:
-            return float(self._by_panel(order).sum()) + (0.0 if above else self._head(order))
-        if above >= self.edges[-1]:
-            return self._power_law(order, above, self.tail_index - order)
-        first = np.searchsorted(self.edges, above)
-        z, w = log_gauss(np.array([above, self.edges[first]]), _EXACT)
-        return float(self._by_panel(order)[first:].sum() + (w * self._shape(z)) @ z**order)
-
-    def _mark_exceeded(self, rate: float) -> float:
-        """The mark above which the measure of intensity one has the mass ``rate``."""
-        from scipy.optimize import brentq
-
-        low, high = np.log(self.edges[[0, -1]])
-        if self._integral(0, self.edges[0]) <= rate:
-            return float(self.edges[0])
-        return math.exp(brentq(lambda v: self._integral(0, math.exp(v)) - rate, low, high))
-
-    def _quantile(self, levels: Array) -> Array:
-        return np.vectorize(self._mark_exceeded)((1 - levels) * self._finite_mass())
-
-    def _sample(self, size: int, rng: np.random.Generator) -> Array:
-        return np.exp(np.interp(self._finite_mass() * rng.random(size), *self._inverse))
-
-    @cached_property
-    def _inverse(self) -> tuple[Array, Array]:
-        """The mass above each of some falling marks, and their logarithms, 1/256 or less apart."""
-        logs = np.log(self.edges)
-        logs = np.union1d(logs, np.arange(logs[0], logs[-1], 1 / 256))
-        z, w = log_gauss(np.exp(logs), 2)
-        cells = (w * self._shape(z)).reshape(-1, 2).sum(axis=1)
-        return np.append(0.0, np.cumsum(cells[::-1])), logs[::-1]
-
-    def _finite_mass(self) -> float:
-        if math.isinf(mass := self._integral(0, 0.0)):
-            raise ValueError(
-                "family has infinitely many small marks, so a single mark has no law to sample "
-                "or take quantiles of; jumps.split(rate)[0] is the measure of the largest ones"
-            )
-        return mass
-
-    def _pieces(self, cuts: Array, order: int = 6) -> Rule:
-        """A fine rule for the marks up to the last of ``cuts``, with no panel across any."""
-        ends = np.unique(np.clip(np.append(self.edges, cuts), *self.edges[[0, -1]]))
-        z, w = log_gauss(ends[ends <= cuts[-1]], order)
-        return z, w * self.density(z)
-
-    def _importance(self, order: float, top: float) -> tuple[Array, Array]:
-        """Marks up to ``top``, and their distance in log z weighted by what is at stake there.
+    def _ruler(self, order: float, top: float) -> "_Ruler":
+        """A measure of distance for the marks up to ``top``: log z, weighted by what is at stake.
 
         The stake is the share of the mean or of the moment of this ``order``. Its sixth root
         widens a band tenfold where a millionth is at stake.
         """
         bottom = min(self.edges[0], top / 2)
         marks = np.geomspace(bottom, top, 2 + int(math.log(top / bottom)))
-        z, w = self._pieces(marks, 2)
+        z, w = self._fine_rule(marks, 2)
         cell = np.searchsorted(marks[1:-1], z)
-        orders = max(1.0, self.head_index + 0.5), max(order, self.head_index + 0.5)
-        stakes = [np.bincount(cell, w * (z / top) ** k, marks.size - 1) for k in orders]
-        share = np.max([stake / (stake.max() or 1.0) for stake in stakes], axis=0)
-        weight = np.maximum(share, 1e-6) ** (1 / 6)
-        return marks, np.append(0.0, np.cumsum(weight * np.diff(np.log(marks))))
+        share: Any = 1e-6
+        for k in np.maximum([1.0, order], self.head_index + 0.5):  # moments that are finite
+            stake = np.bincount(cell, w * (z / top) ** k, marks.size - 1)
+            share = np.maximum(share, stake / (stake.max() or 1.0))
+        lengths = share ** (1 / 6) * np.diff(np.log(marks))
+        return _Ruler(marks, np.append(0.0, np.cumsum(lengths)))
 
-    def _panels(self, nodes: int, z_max: float) -> Rule:
-        """Panels of four nodes, spread evenly over those between :attr:`edges`."""
-        top = min(z_max, self.edges[-1])
-        logs = np.log(np.append(self.edges[self.edges < top * (1 - 1e-12)], top))
-        counts = [len(part) for part in np.array_split(range(nodes), math.ceil(nodes / 4))]
-        at = np.linspace(0, logs.size - 1, len(counts) + 1)
-        edges = np.exp(np.interp(at, np.arange(logs.size), logs))
-        rules = [log_gauss(edges[i : i + 2], count) for i, count in enumerate(counts)]
-        z, w = np.concatenate(rules, axis=1)
-        return z, w * self.density(z)
+    # What each kind of measure provides. All but ``_fine_rule`` are for an intensity of one.
+
+    @abc.abstractmethod
+    def _shape(self, z: Array) -> Array:
+        """The density."""
+
+    @abc.abstractmethod
+    def _integral(self, order: float, above: float) -> float:
+        """The moment of the marks larger than ``above``."""
+
+    @abc.abstractmethod
+    def _by_panel(self, order: float) -> Array:
+        """The moment between each two of :attr:`edges`, and then beyond the last."""
+
+    def _head(self, order: float) -> float:
+        """The moment of the marks below the first edge."""
+        return 0.0
+
+    @abc.abstractmethod
+    def _quantile(self, levels: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _sample(self, size: int, rng: np.random.Generator) -> Array: ...
+
+    @abc.abstractmethod
+    def _fine_rule(self, cuts: Array, order: int = 6) -> Rule:
+        """A rule for the marks up to the last of ``cuts``, with no panel across any."""
+
+    @abc.abstractmethod
+    def _largest(self, most: float) -> tuple["JumpMeasure", float]:
+        """The largest marks, which arrive at most ``most`` times a year, and where they begin."""
 
 
-def _bands(count: int, marks: Array, distance: Array) -> Array:
-    """The upper ends of ``count`` bands of marks, equally wide in ``distance``."""
-    inner = np.linspace(0.0, distance[-1], max(count, 1) + 1)[1:-1]
-    return np.append(np.exp(np.interp(inner, distance, np.log(marks))), marks[-1])
+class _Ruler(NamedTuple):
+    """Rising marks, and the distance of each from the first."""
+
+    marks: Array
+    distance: Array
+
+    def cuts(self, bands: int) -> Array:
+        """The upper ends of so many bands of equal length."""
+        inner = np.linspace(0.0, self.distance[-1], max(bands, 1) + 1)[1:-1]
+        logs = np.interp(inner, self.distance, np.log(self.marks))
+        return np.append(np.exp(logs), self.marks[-1])

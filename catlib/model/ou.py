@@ -1,11 +1,13 @@
-"""The log reconstruction cost, an Ornstein-Uhlenbeck process, and what follows from it alone.
+"""The log price, an Ornstein-Uhlenbeck process, as in the chapter "Exact OU sampling".
 
-Given Y = y now, Y after a time s is normal with::
+A time s after it was y, the log price Y is normal with::
 
     mean      theta + (y - theta) exp(-kappa s)
     variance  sigma_i^2 (1 - exp(-2 kappa s)) / (2 kappa)
 
-No hedge moves Y, so every cost that depends on Y only is an integral of lognormal partial moments.
+:func:`mean` and :func:`sd` are this law, and :func:`sample_paths` steps by it with no error. No
+hedge moves Y, so the cost of high prices follows from the law too: it is :func:`surge_value`, an
+integral over time of :func:`partial_moment`.
 """
 
 import math
@@ -23,8 +25,11 @@ from .._support.quadrature import gauss
 from .equations import Equations
 from .model import Model
 
-#: A normal density is below 1e-17 beyond the first score, and below any float beyond the second.
-_SCORES, _UNDERFLOW = 9.0, 40.0
+_NEGLIGIBLE_SCORE = 9.0  # beyond it a normal density is below 1e-17
+_UNDERFLOW_SCORE = 40.0  # and beyond this, below any float
+#: A rule for the share of the time that is left. Its panels halve towards the present, where the
+#: expected cost behaves like a square root.
+_TIME_RULE = gauss(np.append(0.0, 0.5 ** np.arange(20, -1, -1)), 8)
 
 
 def mean(model: Model, y: ArrayLike, s: ArrayLike) -> Array:
@@ -35,9 +40,15 @@ def mean(model: Model, y: ArrayLike, s: ArrayLike) -> Array:
 
 def sd(model: Model, s: ArrayLike, initial_sd: float = 0.0) -> Array:
     """The standard deviation of Y a time ``s`` after it was ``initial_sd``."""
-    rate = 2 * model.kappa * np.asarray(s, dtype=float)
-    gained = -(model.sigma_i**2) * np.expm1(-rate) / (2 * model.kappa)
-    return np.sqrt(gained + initial_sd**2 * np.exp(-rate))
+    exponent = -2 * model.kappa * np.asarray(s, dtype=float)
+    # -expm1(a) is 1 - exp(a), without the loss of digits when a is small.
+    gained = -(model.sigma_i**2) * np.expm1(exponent) / (2 * model.kappa)
+    return np.sqrt(gained + initial_sd**2 * np.exp(exponent))
+
+
+def exact_step(model: Model, y: Array, dt: float, normal: Array) -> Array:
+    """Y a time ``dt`` after it was ``y``, given standard ``normal`` numbers."""
+    return mean(model, y, dt) + sd(model, dt) * normal
 
 
 def sample_paths(model: Model, times: ArrayLike, paths: int, rng: np.random.Generator) -> Array:
@@ -50,31 +61,13 @@ def sample_paths(model: Model, times: ArrayLike, paths: int, rng: np.random.Gene
     paths = whole("paths", paths, at_least=1)
     y = model.y0 + model.y0_sd * rng.standard_normal(paths)
     out = np.empty((paths, steps.size))
-    for n, step in enumerate(steps):
-        y = out[:, n] = mean(model, y, step) + sd(model, step) * rng.standard_normal(paths)
+    for n, dt in enumerate(steps):
+        y = exact_step(model, y, dt, rng.standard_normal(paths))
+        out[:, n] = y
     return out
 
 
-def partial_moment(model: Model, centre: ArrayLike, spread: ArrayLike, power: float) -> Array:
-    """E (e^Y - e^theta)_+^power for a normal Y with mean ``centre`` and deviation ``spread``."""
-    mu = np.asarray(centre, dtype=float) - model.theta
-    s = np.maximum(np.asarray(spread, dtype=float), 1e-12)  # a certain Y is the limit
-    if power in (1, 2):  # the binomial sum cancels badly at higher powers
-        n = int(power)
-        total = sum(
-            math.comb(n, k) * (-1) ** (n - k) * np.exp(k * mu + (k * s) ** 2 / 2)
-            * ndtr(mu / s + k * s)
-            for k in range(n + 1)
-        )  # fmt: skip
-    else:  # Gauss in the square root of the distance from the kink
-        (v, w), mu, s = gauss(np.array([0.0, 1.0]), 64), mu[..., None], s[..., None]
-        # The integrand peaks near the score power * s, and is gone _SCORES beyond that.
-        low = np.clip(-mu / s, -_SCORES, _UNDERFLOW)
-        width = np.maximum(low, 0.0) + power * s + _SCORES - low
-        xi = low + width * v**2
-        payoff = np.maximum(np.expm1(mu + s * xi), 0.0) ** power
-        total = (payoff * np.exp(-(xi**2) / 2) * 2 * width * v) @ w / math.sqrt(2 * math.pi)
-    return math.exp(power * model.theta) * np.maximum(total, 0.0)
+# The cost of high prices
 
 
 def surge(model: Model, y: ArrayLike) -> Array:
@@ -83,7 +76,7 @@ def surge(model: Model, y: ArrayLike) -> Array:
 
 
 def surge_cost(model: Model, y: ArrayLike, crowd: float = 0.0, terminal: bool = False) -> Array:
-    """The cost of which :func:`surge_value` is the value, when M_D is ``crowd``.
+    """The cost a year, or at the horizon, whose value is :func:`surge_value`. M_D is ``crowd``.
 
     A solver may subtract it from any model's cost and add that value back. This is exact unless
     prices jump, and it helps if it removes the kink in y.
@@ -92,6 +85,35 @@ def surge_cost(model: Model, y: ArrayLike, crowd: float = 0.0, terminal: bool = 
     if terminal:
         return model.terminal_zeta * psi**2 + model.terminal_gamma_d * crowd * psi
     return model.zeta * psi**model.m + model.gamma_d * crowd * psi
+
+
+def partial_moment(model: Model, centre: ArrayLike, spread: ArrayLike, power: float) -> Array:
+    """E (e^Y - e^theta)_+^power for a normal Y with mean ``centre`` and deviation ``spread``."""
+    gap = np.asarray(centre, dtype=float) - model.theta
+    s = np.maximum(np.asarray(spread, dtype=float), 1e-12)  # a certain Y is the limit
+
+    def above(k: int) -> Array:
+        """The chapter's P_k for theta = 0: the mean of e^(kY), counting Y below 0 as nothing."""
+        return np.exp(k * gap + (k * s) ** 2 / 2) * ndtr(gap / s + k * s)
+
+    if power == 1:
+        moment = above(1) - above(0)
+    elif power == 2:
+        moment = above(0) - 2 * above(1) + above(2)
+    else:  # at higher powers such a sum would cancel badly
+        moment = _moment_by_quadrature(gap[..., None], s[..., None], power)
+    return math.exp(power * model.theta) * np.maximum(moment, 0.0)
+
+
+def _moment_by_quadrature(gap: Array, s: Array, power: float) -> Array:
+    """E (e^(gap + s xi) - 1)_+^power, by Gauss in the square root of the distance from the kink."""
+    v, w = gauss(np.array([0.0, 1.0]), 64)
+    low = np.clip(-gap / s, -_NEGLIGIBLE_SCORE, _UNDERFLOW_SCORE)
+    # The integrand peaks near the score power * s, and is soon gone beyond that.
+    width = np.maximum(low, 0.0) + power * s + _NEGLIGIBLE_SCORE - low
+    xi = low + width * v**2
+    payoff = np.maximum(np.expm1(gap + s * xi), 0.0) ** power
+    return (payoff * np.exp(-(xi**2) / 2) * 2 * width * v) @ w / math.sqrt(2 * math.pi)
 
 
 def surge_moment(model: Model, t: ArrayLike) -> Array:
@@ -106,7 +128,7 @@ def surge_value(
 
     With ``coupled`` it includes their coupling: to the model's own M_D, or to that function of t.
     """
-    crowd = partial(surge_moment, model) if coupled is True else coupled or None
+    crowd = partial(surge_moment, model) if coupled is True else coupled
     y, t = np.broadcast_arrays(np.asarray(y, dtype=float), within("t", t, (0.0, model.horizon)))
     # Each distinct pair is integrated once, in blocks that keep the work arrays small.
     pairs, inverse = np.unique(y.ravel() + 1j * t.ravel(), return_inverse=True)
@@ -115,24 +137,19 @@ def surge_value(
     return np.concatenate(values)[inverse].reshape(y.shape)
 
 
-# Panels halve towards the present, where the integrand behaves like a square root.
-_TIME_RULE = gauss(np.append(0.0, 0.5 ** np.arange(20, -1, -1)), 8)
+def _surge_value(model: Model, y: Array, t: Array, crowd: Any) -> Array:
+    def discounted_moment(y: Array, wait: Array, power: float) -> Array:
+        moment = partial_moment(model, mean(model, y, wait), sd(model, wait), power)
+        return np.exp(-model.delta * wait) * moment
 
-
-def _surge_value(model: Model, y: Array, t: Array, crowd: Callable[..., Any] | None) -> Array:
     left = model.horizon - t
-    s = left[:, None] * _TIME_RULE[0]
-
-    centre, spread = mean(model, y[:, None], s), sd(model, s)
-    running = model.zeta * partial_moment(model, centre, spread, model.m)
+    shares, weights = _TIME_RULE
+    waits = left[:, None] * shares
+    running = model.zeta * discounted_moment(y[:, None], waits, model.m)
+    final = model.terminal_zeta * discounted_moment(y, left, 2)
     if crowd:
-        running += model.gamma_d * crowd(t[:, None] + s) * partial_moment(model, centre, spread, 1)
-
-    centre, spread = mean(model, y, left), sd(model, left)
-    final = model.terminal_zeta * partial_moment(model, centre, spread, 2)
-    if crowd:
-        weight = model.terminal_gamma_d * crowd(model.horizon)
-        final += weight * partial_moment(model, centre, spread, 1)
-
-    integral = (np.exp(-model.delta * s) * running) @ _TIME_RULE[1]
-    return left * integral + np.exp(-model.delta * left) * final
+        running += (
+            model.gamma_d * crowd(t[:, None] + waits) * discounted_moment(y[:, None], waits, 1)
+        )
+        final += model.terminal_gamma_d * crowd(model.horizon) * discounted_moment(y, left, 1)
+    return left * (running @ weights) + final
