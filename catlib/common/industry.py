@@ -20,8 +20,10 @@ class Industry(Sequence[Any]):
     """
 
     def __init__(self, types: Sequence[Any], shares: Sequence[float]) -> None:
-        self._types, self.shares = tuple(types), tuple(shares)
-        self.iterations, self.residuals = types[0].iterations, types[0].residuals
+        self._types = tuple(types)
+        self.shares = tuple(shares)
+        self.iterations = types[0].iterations
+        self.residuals = types[0].residuals
 
     def __getitem__(self, index: Any) -> Any:
         return self._types[index]

@@ -1,8 +1,13 @@
-"""The mean field loop, for both solvers: a fixed point in the population means.
+"""The mean field loop, for both solvers, as in the chapter "The mean field loop".
 
-Against a guess at the means, as functions of time, each type of insurer finds its best hedge, and
-its law is carried forward under that hedge. The means of those laws, weighted by the shares of the
-types, are the *image* of the guess. An equilibrium is a guess that equals its image.
+1. *Guess* the population's means, as functions of time.
+2. *Respond*: each type of insurer finds its best hedge against the guess, and its law is carried
+   forward under that hedge. The means of those laws are the *image* of the guess.
+3. *Stop* if the residual, the distance from the guess to its image, is within the tolerance.
+4. *Mix* the guess with its image, and return to step 2.
+
+:meth:`Loop.run` is this loop. Each solver brings its own step 2; the grid's is in
+:mod:`catlib.monotone.game`.
 """
 
 import dataclasses
@@ -15,8 +20,9 @@ import numpy as np
 from .._support.acceleration import Anderson
 from .._support.arrays import Array
 from .._support.errors import ConvergenceError
+from ..model import Means
 
-#: The population mean of each aggregate, at some dates.
+#: The population mean of each aggregate, at some dates. The chapter calls these the moments M.
 Flow = Mapping[str, Array]
 #: A first guess at some of the means: for each name a number, or a function of time.
 Start = Mapping[str, float | Callable[[float], float]]
@@ -37,7 +43,11 @@ class Response(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """The settings of the iteration. Unless ``accelerated``, it is the plain damped one."""
+    """The settings of the iteration.
+
+    A pass moves the share ``damping`` of the way from the guess to its image. If ``accelerated``,
+    Anderson's method also uses the slope that the earlier passes show.
+    """
 
     max_iterations: int = 100
     damping: float = 1.0
@@ -52,7 +62,7 @@ class Loop:
         *,
         name: str = "the mean field iteration",
         remedy: str = "lower damping",
-        accept_stall: Callable[[Response, list[float]], bool] = lambda *_: False,
+        accept_stall: Callable[[Response], bool] = lambda _: False,
     ) -> tuple[Response, list[float]]:
         """The first response with a residual within ``tol``, and the residuals up to it.
 
@@ -60,19 +70,15 @@ class Loop:
         ``remedy`` are for the error that is raised when the iterations run out.
         """
         mixer = Anderson(damping=self.damping) if self.accelerated else Anderson(0, self.damping)
-        residuals: list[float] = []
+        residuals = []
         for _ in range(self.max_iterations):
-            response = respond(guess)
+            response = respond(guess)  # respond
             residuals.append(response.residual)
-            recent, earlier = residuals[-_PATIENCE:], residuals[:-_PATIENCE]
-            stalled = self.accelerated and min(recent) > min(earlier, default=np.inf) / 2
-            if response.residual <= tol or (stalled and accept_stall(response, residuals)):
+            if response.residual <= tol:  # stop
                 return response, residuals
-            # The mixer sees all the means, at all dates, as one vector.
-            before = np.array(list(guess.values()))
-            after = np.array([response.image[key] for key in guess])
-            mixed = mixer.next(before.ravel(), after.ravel()).reshape(before.shape)
-            guess = {key: _possible(mixed[n], key, response) for n, key in enumerate(guess)}
+            if self.accelerated and _has_stalled(residuals) and accept_stall(response):
+                return response, residuals
+            guess = _mix(mixer, guess, response)  # mix
             del response  # a grid's solutions are large
         raise ConvergenceError(
             f"{name} has residual {residuals[-1]:.1e} after {len(residuals)} iterations, and needs "
@@ -82,10 +88,12 @@ class Loop:
 
     def first_guess(self, own: Flow, dates: Array) -> dict[str, Array]:
         """The solver's ``own`` guess at ``dates``, with the means that ``start`` gives instead."""
-        if self.start is not None and not isinstance(self.start, Mapping):
-            raise ValueError(f"start must be a dict such as {{'weak': 0.1}}, not {self.start!r}")
         means = dict(own)
-        for name, guess in (self.start or {}).items():
+        if self.start is None:
+            return means
+        if not isinstance(self.start, Mapping):
+            raise ValueError(f"start must be a dict such as {{'weak': 0.1}}, not {self.start!r}")
+        for name, guess in self.start.items():
             named(own, name)
             values = [guess(float(t)) if callable(guess) else guess for t in dates]
             if not all(isinstance(v, numbers.Real) and np.isfinite(float(v)) for v in values):
@@ -94,15 +102,40 @@ class Loop:
         return means
 
 
+def _mix(mixer: Anderson, guess: Flow, response: Response) -> Flow:
+    """The next guess. The mixer sees all the means, at all dates, as one vector."""
+    before = np.array(list(guess.values()))
+    after = np.array([response.image[name] for name in guess])
+    mixed = mixer.next(before.ravel(), after.ravel()).reshape(before.shape)
+    possible = {}
+    for name, means in zip(guess, mixed, strict=True):
+        # Acceleration extrapolates, so each mean is held within the range of its aggregate. That
+        # range includes the image, in which closed firms count as 0.
+        tables = [own[name] for own in (response.image, *response.aggregates)]
+        possible[name] = np.clip(means, min(map(np.min, tables)), max(map(np.max, tables)))
+    return possible
+
+
+def _has_stalled(residuals: list[float]) -> bool:
+    best_before = min(residuals[:-_PATIENCE], default=np.inf)
+    return min(residuals[-_PATIENCE:]) > best_before / 2
+
+
 def pooled(shares: Sequence[float], flows: Iterable[Flow]) -> dict[str, Array]:
     """The industry's means, from those of each type."""
-    first, *others = each = list(flows)
-    for other in others:
+    each = list(flows)
+    first = each[0]
+    for other in each:
         if set(other) != set(first):
             raise ValueError(
                 f"all types must have the same aggregates, not {sorted(first)} and {sorted(other)}"
             )
     return {name: np.dot(shares, [flow[name] for flow in each]) for name in first}
+
+
+def means_at(flow: Flow | None, n: int) -> Means | None:
+    """The means at the date number n; None for the single insurer, who has no flow."""
+    return None if flow is None else {name: float(means[n]) for name, means in flow.items()}
 
 
 def named(aggregates: Mapping[str, T], name: str) -> T:
@@ -111,11 +144,3 @@ def named(aggregates: Mapping[str, T], name: str) -> T:
         known = ", ".join(map(repr, aggregates))
         raise ValueError(f"the model has no aggregate {name!r}; it has {known}")
     return aggregates[name]
-
-
-def _possible(means: Array, name: str, response: Response) -> Array:
-    """``means``, which were extrapolated, held within the range of their aggregate."""
-    tables = [own[name] for own in response.aggregates]
-    # The range includes the image, in which closed firms count as 0.
-    values = [response.image[name], *tables]
-    return np.clip(means, min(a.min() for a in values), max(a.max() for a in values))

@@ -45,12 +45,12 @@ def is_equilibrium(result: object) -> bool:
 
 def survey_of(result: object) -> Survey | None:
     """The survey behind a result of either solver; None for any other policy."""
-    return getattr(result, "_survey", None)
+    return getattr(result, "survey", getattr(result, "_survey", None))
 
 
 def unwatched(solution: Solution) -> Solution:
     """``solution``, without its warnings about states that miss the tolerance, if it has those."""
-    return getattr(solution, "_unwatched", lambda: solution)()
+    return getattr(solution, "unwatched", getattr(solution, "_unwatched", lambda: solution))()
 
 
 def warn_if_outside(share: float, message: str) -> None:
@@ -65,39 +65,7 @@ def as_feedback(model: Model, policy: Policy) -> Feedback:
     A solution holds its hedge constant beyond its range. The caller knows how much probability
     lies there, and must warn if that is material.
     """
-    rule: Callable[..., Any]
-    if isinstance(policy, Solution):
-        if policy.model.horizon < model.horizon:
-            raise ValueError(
-                f"policy was solved up to t = {policy.model.horizon:g}, "
-                f"but horizon is {model.horizon:g}"
-            )
-        # A table of hedges includes states that hardly matter, and their errors need no warning.
-        quiet = unwatched(policy)
-
-        def rule(x: Array, y: Array, t: float) -> Any:
-            return quiet.hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)
-
-    elif isinstance(policy, numbers.Real) and not isinstance(policy, bool):
-
-        def rule(x: Array, y: Array, t: float) -> Any:
-            return policy
-
-    elif callable(policy):
-
-        def rule(x: Array, y: Array, t: float) -> Any:
-            try:
-                return policy(x, y, t)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    "policy must be a function of (x, y, t) that accepts arrays x and y (use "
-                    f"np.where in place of if), but calling it gave: {error}"
-                ) from error
-
-    else:
-        raise ValueError(
-            f"policy must be a solution, a number or a function of (x, y, t), not {policy!r}"
-        )
+    rule = _as_function(policy, model.horizon)
 
     def feedback(x: Array, y: Array, t: float) -> Array:
         u = np.broadcast_to(np.asarray(rule(x, y, t), dtype=float), np.broadcast(x, y).shape)
@@ -110,3 +78,31 @@ def as_feedback(model: Model, policy: Policy) -> Feedback:
         return u
 
     return feedback
+
+
+def _as_function(policy: Policy, horizon: float) -> Feedback:
+    if isinstance(policy, Solution):
+        if policy.model.horizon < horizon:
+            raise ValueError(
+                f"policy was solved up to t = {policy.model.horizon:g}, but horizon is {horizon:g}"
+            )
+        # A table of hedges includes states that hardly matter, and their errors need no warning.
+        hedge = unwatched(policy).hedge
+        return lambda x, y, t: hedge(np.clip(x, *policy.x_range), np.clip(y, *policy.y_range), t)
+    if isinstance(policy, numbers.Real) and not isinstance(policy, bool):
+        return lambda x, y, t: np.asarray(policy)
+    if not callable(policy):
+        raise ValueError(
+            f"policy must be a solution, a number or a function of (x, y, t), not {policy!r}"
+        )
+
+    def explained(x: Array, y: Array, t: float) -> Array:
+        try:
+            return policy(x, y, t)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "policy must be a function of (x, y, t) that accepts arrays x and y (use "
+                f"np.where in place of if), but calling it gave: {error}"
+            ) from error
+
+    return explained

@@ -1,12 +1,15 @@
-"""The controlled Markov chain that the scheme puts in place of the jump diffusion.
+"""The controlled Markov chain that stands in for the insurer, as in the chapter "The HJB scheme".
 
-Drift moves to the neighbour it points at, diffusion to both neighbours, and a jump to the nodes
-around its landing point. The drift in x is upwinded together with the compensator. All rates are
-non-negative, so the generator L has zero row sums and (1 + delta dt) I - dt L is an M-matrix.
-A node at or below a ruin level has no rates: the chain stays there, and its value is the cost at
-ruin.
+Every term of the generator becomes a rate times the change in the value on moving to another node::
 
-Tables are indexed [u, y, x], and have length one along an axis on which they do not depend.
+    (L^u V)_p = sum over p' of q_pp' (V_p' - V_p)
+
+Drift hops to the neighbour that it points at, and diffusion to both: see :func:`neighbour_rates`.
+A catastrophe is shared between the nodes around its landing point: see :mod:`.catastrophes`. No
+rate is negative, so (1 + delta dt) I - dt L is an M-matrix, and the scheme is monotone.
+
+A node at or below a ruin level has no rates. The chain stays there, and its value is the cost at
+ruin. Tables are indexed [u, y, x], and have length one along an axis on which they do not depend.
 """
 
 import math
@@ -18,133 +21,164 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._support.arrays import Array
-from ..common.meanfield import Flow
+from ..common.meanfield import Flow, means_at
 from ..model import Means
 from ..model.survey import Survey
-from .catastrophes import Catastrophes, marks
+from .catastrophes import Catastrophes, Marks, ladder, rungs_around
 from .grid import Grid
 
-#: Prices are shared between *rungs* this far apart in log P. That overstates a variance by 0.13%
-#: at most. So many rungs are kept in memory.
-_RUNG, _RUNGS_KEPT = 0.05, 16
 
-
-class Unsuited(Exception):
-    """The tables of a chain do not have the form that the compiled kernels need."""
-
-
-class Sweep(NamedTuple):
-    """The value [date, y, x] against the ``flow``, and the policy, as indices of controls.
-
-    ``hedges`` is the policy too, but has fractional indices if a mean depends on the hedge.
-    """
-
-    values: Array
-    policy: np.ndarray
-    hedges: np.ndarray
-    flow: Flow | None
+def neighbour_rates(nodes: Array, drift: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
+    """The rates of a hop down and up along the last axis, with the drift upwinded."""
+    gaps = np.diff(nodes)
+    below = np.append(gaps[0], gaps)
+    above = np.append(gaps, gaps[-1])
+    diffusion = variance / (below + above)
+    down = (diffusion - np.minimum(drift, 0.0)) / below
+    up = (diffusion + np.maximum(drift, 0.0)) / above
+    down[..., 0] = up[..., -1] = 0.0  # no hop leaves the grid
+    return down, up
 
 
 class Rates(NamedTuple):
-    """The rates at one date: of steps in x [u, y, x] and in y, and of catastrophes.
+    """The rates at one date: of hops in x [u, y, x], of hops in y [y], and of catastrophes."""
 
-    ``jumps`` has the catastrophes at the nearest rungs of price, each with its weight.
-    """
-
-    west: Array
-    east: Array
-    south: Array
-    north: Array
+    x_down: Array
+    x_up: Array
+    y_down: Array
+    y_up: Array
     arrivals: float
-    jumps: list[tuple[float, Catastrophes]]
+    #: Where catastrophes land, as a weighted sum. It has two terms if the industry moves prices.
+    landings: list[tuple[float, Catastrophes]]
 
 
 class Chain:
-    """The chain of the surveyed model on ``grid``."""
+    """The chain of the surveyed model on ``grid``: its generator L, and its costs f and g."""
 
     def __init__(self, survey: Survey, grid: Grid) -> None:
-        model, equations = survey.model, survey.equations
-        self.survey, self.model, self.equations, self.grid = survey, model, equations, grid
+        self.survey = survey
+        self.model = model = survey.model
+        self.equations = equations = survey.equations
+        self.grid = grid
         self.shape = grid.y.size, grid.x.size
         self.dt = model.horizon / grid.nt
         self.times = np.linspace(0.0, model.horizon, grid.nt + 1)
         self.calendar = survey.calendar_for(self.dt)
-        #: The mean arrival factor of the step after each date; the last date repeats the last step.
-        self.factors = np.pad(survey.arrival_factors(self.times), (0, 1), "edge")
         self.controls = np.linspace(0.0, model.u_max, grid.nu + 1)
-        #: x, y and u, each along its own axis.
-        self.nodes = grid.x, grid.y[:, None], self.controls[:, None, None]
+        #: x and y, each along its own axis; and those with u.
+        self.states = grid.x, grid.y[:, None]
+        self.nodes = *self.states, self.controls[:, None, None]
         #: Whether a firm at each x is still open. A node within rounding of the barrier is on it.
         self.open = grid.x > equations.barrier + 1e-9 * np.diff(grid.x).min()
-        self.marks = marks(equations, grid)
+
+        self.marks = Marks(equations, grid)
+        #: The catastrophes on a rung of price. It is rung 0 unless the industry moves prices.
+        self.catastrophes = ladder(survey, grid, self.marks, self.open)
         self.drift = equations.drift(*self.nodes)
         self.variance = equations.volatility(*self.nodes) ** 2
+        #: The mean arrival factor of the step after each date; the last date repeats the last step.
+        self.seasons = np.pad(survey.arrival_factors(self.times), (0, 1), "edge")
+
         #: The compiled sweeps, if ``runtime.prepare`` has chosen them.
         self.accelerator: Any = None
-        #: Explicit steps between two dates, for the forward equation.
+        #: Explicit steps between two dates, for the forward equation. See :meth:`make_stable`.
         self.substeps = 1
-        self._rungs: dict[int, Catastrophes] = {}
-        self._last: tuple[tuple[float, float], Rates] | None = None
+        self._stable_rungs: set[int] = set()
+        self._indices = np.indices(self.shape, sparse=True)
+        self._latest_rates: dict[tuple[float, float], Rates] = {}
+
+    # The generator
+
+    def generator(self, policy: ArrayLike, means: Means | None = None, n: int = 0) -> Any:
+        """L at date n, for indices into ``controls``. The state (j, i) has the row j * nx + i."""
+        hops, jumps = self.parts(self.rates(n, means), np.broadcast_to(policy, self.shape))
+        return (jumps + hops).sorted_indices()
+
+    def parts(self, rates: Rates, policy: np.ndarray) -> tuple[Any, Any]:
+        """L as two sparse matrices: the hops with the diagonal, and the landings of jumps."""
+        x_down = self.chosen(rates.x_down, policy)
+        x_up = self.chosen(rates.x_up, policy)
+        y_down, y_up = rates.y_down[:, None], rates.y_up[:, None]
+        leaving = x_down + x_up + y_down + y_up + rates.arrivals  # so that each row sums to zero
+        moves = np.empty((*self.shape, 5))
+        for k, rate in enumerate([y_down, x_down, -leaving, x_up, y_up]):
+            moves[..., k] = rate * self.open
+        hops = sparse.csr_array((moves.ravel(), *self._stencil))
+        first, *others = (part.matrix(policy, weight) for weight, part in rates.landings)
+        return hops, sum(others, first)
+
+    @cached_property
+    def _stencil(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of each state's five moves, and where each row of five begins."""
+        size, nx = math.prod(self.shape), self.shape[1]
+        columns = (np.arange(size)[:, None] + [-nx, -1, 0, 1, nx]) % size
+        return columns.ravel().astype(np.int32), 5 * np.arange(size + 1, dtype=np.int32)
+
+    def chosen(self, table: Array, policy: np.ndarray) -> Array:
+        """The entries [y, x] of a table that ``policy`` selects."""
+        return np.broadcast_to(table, (self.controls.size, *self.shape))[policy, *self._indices]
 
     def rates(self, n: int = 0, means: Means | None = None) -> Rates:
         """The rates in the step after date n, at the price that ``means`` set."""
-        price, factor = key = self.equations.log_scarcity(means) / _RUNG, float(self.factors[n])
-        if self._last is None or self._last[0] != key:
-            # The price lies between two rungs, and each gets its linear weight.
-            below, upper = math.floor(price), price % 1
-            weights = (1 - upper, below), (upper, below + 1)
-            rungs = [(weight, self.rung(k)) for weight, k in weights if weight]
-            drift = self.drift + sum(w * (on.steady_income + factor * on.income) for w, on in rungs)
-            variance = self.variance + factor * sum(w * on.variance for w, on in rungs)
-            jumps = [(factor * weight, on) for weight, on in rungs]
-            in_x, in_y = steps(self.grid.x, drift, variance), self.steps_in_y(factor)
-            self._last = key, Rates(*in_x, *in_y, factor * float(self.marks.large[1].sum()), jumps)
-        return self._last[1]
+        key = self.equations.log_scarcity(means), self.seasons[n]
+        if key not in self._latest_rates:
+            self._latest_rates = {key: self._rates(*key)}
+        return self._latest_rates[key]
 
-    def steps_in_y(self, factor: float) -> tuple[Array, Array]:
-        """The rates of a step down and up in y."""
-        model, (lift, spread) = self.model, self.equations.price_diffusion(self.marks.small)
-        pull = model.kappa * (model.theta - self.grid.y) + factor * lift
-        return steps(self.grid.y, pull, model.sigma_i**2 + factor * spread)
+    def _rates(self, log_price: float, season: float) -> Rates:
+        rungs = [(share, self.catastrophes(k)) for k, share in rungs_around(log_price).items()]
+        # The income holds the compensator, which is upwinded together with the drift.
+        drift = self.drift + sum(share * part.income(season) for share, part in rungs)
+        variance = self.variance + season * sum(share * part.variance for share, part in rungs)
+        return Rates(
+            *neighbour_rates(self.grid.x, drift, variance),
+            *self.price_rates(season),
+            arrivals=season * self.marks.arrivals,
+            landings=[(season * share, part) for share, part in rungs],
+        )
 
-    def rung(self, k: int) -> Catastrophes:
-        """The catastrophes when log P is k rungs above 0."""
-        if k not in self._rungs:
-            if len(self._rungs) == _RUNGS_KEPT:
-                del self._rungs[max(self._rungs, key=lambda other: abs(other - k))]
-            self._rungs[k] = Catastrophes(self.survey, self.grid, self.marks, k * _RUNG)
-        return self._rungs[k]
+    def price_rates(self, season: float) -> tuple[Array, Array]:
+        """The rates of a hop down and up in y."""
+        model = self.model
+        lift, spread = self.equations.price_diffusion(self.marks.small)
+        pull = model.kappa * (model.theta - self.grid.y) + season * lift
+        return neighbour_rates(self.grid.y, pull, model.sigma_i**2 + season * spread)
 
-    def cost(self, n: int, means: Means | None) -> Array:
+    # The costs
+
+    def running_cost(self, n: int, means: Means | None) -> Array:
         """f + F in the step after date n. Each part of it between breaks is read where it begins.
 
         A closed firm pays the interest on its cost at ruin, which keeps its value at that cost.
         """
-        equations, (early, late) = self.equations, self.times[n : n + 2]
-        if equations.dated:
+        early, late = self.times[n : n + 2]
+        cost: Any = 0.0
+        if self.equations.dated:
             dates = self.calendar.with_breaks(self.times)
             dates = dates[(early <= dates) & (dates <= late)]
-            parts = zip(np.diff(dates) / (late - early), self.calendar.inside(dates), strict=False)
-            cost: Any = sum(share * equations.running(t, *self.nodes, means) for share, t in parts)
-        elif means is None:
-            cost = self._cost
+            for length, t in zip(np.diff(dates), self.calendar.inside(dates), strict=False):
+                cost = cost + length / self.dt * self.equations.running(t, *self.nodes, means)
         else:
-            cost = self._cost + equations.coupling(early, *self.nodes, means)
+            cost = self.steady_cost
+            if means is not None:
+                cost = cost + self.equations.coupling(early, *self.nodes, means)
         return self._unless_closed(cost, self.model.delta)
 
-    def terminal(self, means: Means | None) -> Array:
-        """The value at the horizon."""
-        return self._unless_closed(self.equations.terminal(*self.nodes[:2], means), 1.0)
+    @cached_property
+    def steady_cost(self) -> Array:
+        """f, if it does not depend on the date."""
+        return self.equations.running(0.0, *self.nodes)
+
+    def terminal_cost(self, flow: Flow | None) -> Array:
+        """g + G, the value at the horizon."""
+        return self._unless_closed(self.equations.terminal(*self.states, means_at(flow, -1)), 1.0)
 
     def _unless_closed(self, cost: Array, share_of_ruin: float) -> Array:
         if not self.equations.closes:
             return cost
-        at_ruin = self.equations.cost_at_ruin(*self.nodes[:2])
-        return np.where(self.open, cost, share_of_ruin * at_ruin)
+        return np.where(self.open, cost, share_of_ruin * self.equations.cost_at_ruin(*self.states))
 
-    @cached_property
-    def _cost(self) -> Array:
-        return self.equations.running(0.0, *self.nodes)
+    # What the population needs
 
     @cached_property
     def aggregates(self) -> dict[str, Array]:
@@ -155,75 +189,29 @@ class Chain:
     @cached_property
     def hedge_is_averaged(self) -> bool:
         """Whether some aggregate depends on the hedge."""
-        return any((a != a[0]).any() for a in self.aggregates.values())
+        return any((table != table[0]).any() for table in self.aggregates.values())
 
-    def chosen(self, table: Array, policy: np.ndarray) -> Array:
-        """The entries [y, x] of a table that the control indices ``policy`` select."""
-        if table.shape != (self.controls.size, *self.shape):
-            table = np.broadcast_to(table, (self.controls.size, *self.shape))
-        return table[policy, np.arange(self.shape[0])[:, None], np.arange(self.shape[1])]
-
-    def parts(self, rates: Rates, policy: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """L in two parts: the diagonal with the steps to neighbours, and the landings of jumps."""
-        moves = np.empty((*self.shape, 5))
-        moves[..., 0], moves[..., 4] = rates.south[:, None], rates.north[:, None]
-        moves[..., 1], moves[..., 3] = (self.chosen(a, policy) for a in (rates.west, rates.east))
-        moves[..., 2] = -rates.arrivals - sum(moves[..., k] for k in (0, 1, 3, 4))
-        moves[:, ~self.open] = 0.0
-        local = sparse.csr_array((moves.ravel(), *self._stencil))
-        first, *others = (on.matrix(policy, weight) for weight, on in rates.jumps)
-        jumps = sum(others, first)
-        if self.equations.closes:
-            jumps.data *= np.repeat(np.tile(self.open, self.shape[0]), np.diff(jumps.indptr))
-        return local, jumps
-
-    @cached_property
-    def _stencil(self) -> tuple[np.ndarray, np.ndarray]:
-        """The columns of each state and its neighbours, and where each row of five begins."""
-        states, nx = math.prod(self.shape), self.shape[1]
-        columns = (np.arange(states)[:, None] + [-nx, -1, 0, 1, nx]) % states
-        return columns.ravel().astype(np.int32), 5 * np.arange(states + 1, dtype=np.int32)
-
-    def generator(
-        self, policy: ArrayLike, means: Means | None = None, n: int = 0
-    ) -> sparse.csr_array:
-        """L at date n, for indices into ``controls``. The state (j, i) has the row j * nx + i."""
-        local, jumps = self.parts(self.rates(n, means), np.broadcast_to(policy, self.shape))
-        return (local + jumps).sorted_indices()
-
-    def top_rate(self, k: int = 0) -> float:
-        """The largest rate of leaving any state under any control, at the rung k of price."""
-        on, shape, found = self.rung(k), (self.controls.size, *self.shape), []
-        for factor in {self.factors.min(), self.factors.max()}:  # the rate is convex in the factor
-            income = on.steady_income + factor * on.income
-            tables = self.drift, income, self.variance + factor * on.variance
-            # One control at a time, since the whole table of rates may not fit in memory.
-            by_control = zip(*(np.broadcast_to(table, shape) for table in tables), strict=True)
-            x = self.grid.x
-            in_x = [np.add(*steps(x, b + more, v)).max(axis=1) for b, more, v in by_control]
-            in_y = np.add(*self.steps_in_y(factor))
-            found.append(np.max(in_x + in_y) + factor * self.marks.large[1].sum())
-        return float(max(found))
-
-    def make_stable(self, flow: Flow | None) -> int:
-        """Raise :attr:`substeps` to what any policy needs at the prices of ``flow``, and return it.
+    def make_stable(self, flow: Flow | None) -> None:
+        """Raise :attr:`substeps` to meet the CFL condition for any policy, at the prices of flow.
 
         It never falls, so that the flows of one loop come to share one law of Y.
         """
-        logs = {self.equations.log_scarcity(means_at(flow, n)) for n in range(self.grid.nt)}
-        for k in {end(log / _RUNG) for log in logs for end in (math.floor, math.ceil)}:
-            self.substeps = max(self.substeps, math.ceil(self.dt * self.top_rate(k)))
-        return self.substeps
+        for n in range(self.grid.nt):
+            log_price = self.equations.log_scarcity(means_at(flow, n))
+            for rung in rungs_around(log_price).keys() - self._stable_rungs:
+                self.substeps = max(self.substeps, math.ceil(self.dt * self.top_rate(rung)))
+                self._stable_rungs.add(rung)
 
-
-def means_at(flow: Flow | None, n: int) -> Means | None:
-    """The means at date n."""
-    return None if flow is None else {name: float(means[n]) for name, means in flow.items()}
-
-
-def steps(nodes: Array, drift: ArrayLike, variance: ArrayLike) -> tuple[Array, Array]:
-    """The rates of a step down and up along the last axis. A step off the grid is not taken."""
-    gaps = np.diff(nodes)
-    span = np.append(gaps[0], gaps) + np.append(gaps, gaps[-1])
-    down = (variance / span - np.minimum(drift, 0.0)) * np.append(0.0, 1 / gaps)
-    return down, (variance / span + np.maximum(drift, 0.0)) * np.append(1 / gaps, 0.0)
+    def top_rate(self, rung: int = 0) -> float:
+        """The largest rate of leaving any state under any control."""
+        part = self.catastrophes(rung)
+        top = 0.0
+        for season in {self.seasons.min(), self.seasons.max()}:  # the rate is convex in it
+            others = np.add(*self.price_rates(season)) + season * self.marks.arrivals
+            variances = self.variance + season * part.variance
+            tables = np.broadcast_arrays(self.drift, part.income(season), variances)
+            # One control at a time, since the whole table of rates may not fit in memory.
+            for drift, income, variance in zip(*tables, strict=True):
+                in_x = np.add(*neighbour_rates(self.grid.x, drift + income, variance))
+                top = max(top, np.max(in_x.max(axis=1) + others))
+        return top

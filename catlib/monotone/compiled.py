@@ -6,18 +6,22 @@ several valleys are searched in full from then on, and a run of dates that misse
 After such a miss every date is a checkpoint.
 """
 
+from typing import Any
+
 import numpy as np
+from scipy import ndimage
 
 from .._support.arrays import Array
 from .._support.memory import require_memory
 from .._support.progress import progress
-from ..common.meanfield import Flow
+from ..common.meanfield import Flow, means_at
 from ..model import Means
-from . import backward
-from .catastrophes import landings
-from .chain import Chain, Unsuited, means_at, steps
+from . import backward, step
+from .backward import Unsuited
+from .catastrophes import shares
+from .chain import Chain, neighbour_rates
 
-_MOST_UNCHECKED = 64  # dates between two checkpoints
+_MOST_UNCHECKED = 64  # dates between two checkpoints, each of which costs as much as some thirty
 
 
 class Accelerator:
@@ -29,104 +33,149 @@ class Accelerator:
     """
 
     def __init__(self, chain: Chain) -> None:
-        equations, grid, variance = chain.equations, chain.grid, np.array(chain.variance, ndmin=3)
-        if equations.coupled and (equations.scarce or chain.hedge_is_averaged):
-            raise Unsuited
-        if equations.timed or equations.seasonal or chain.calendar.breaks.size:
-            raise Unsuited
-        if equations.closes or chain.marks.small[0].size:
-            raise Unsuited
-        if equations.price_jump(chain.marks.large[0]).any() or (variance != variance[0, 0]).any():
-            raise Unsuited
+        _require_simple_form(chain)
         drift, push = _apart(chain.drift, (0, 1))
-        state_cost, cost = _apart(equations.running(0.0, *chain.nodes), (0,))
-        if (means := equations.typical_means) is not None:
-            _coupling(chain, 0, means)
+        state_cost, control_cost = _apart(chain.steady_cost, (0,))
         from . import kernels
 
-        self._kernels, self._state_cost, storms = kernels, state_cost[0], chain.rung(0)
+        self._kernels = kernels
+        self._state_cost = state_cost[0]
+        dt, x = chain.dt, chain.grid.x
+        catastrophes = chain.catastrophes(0)
+        push = push + catastrophes.income(1.0)
+        variance = np.array(chain.variance, ndmin=3)[0, 0]
+        costs = np.broadcast_to(control_cost.ravel(), chain.controls.size)
+        arrivals = dt * chain.marks.arrivals
         self._tables = kernels.Tables(
-            drift[0, 0] + np.zeros(grid.x.size),
-            (push + storms.steady_income + storms.income)[..., 0].T.copy(),
-            steps(grid.x, -1.0, 0.0)[0],
-            steps(grid.x, 1.0, 0.0)[1],
-            *steps(grid.x, 0.0, variance[0, 0]),
-            *chain.steps_in_y(1.0),
-            cost.ravel() + np.zeros(grid.nu + 1),
-            float(chain.marks.large[1].sum()),
-            storms.kind.T.copy(),
-            *self._jump_rows(grid.x, storms.losses, chain.marks.large[1]),
+            np.full(x.size, dt * drift[0, 0]),
+            _with_false_controls(dt * push[..., 0]),
+            neighbour_rates(x, -1.0, 0.0)[0],
+            neighbour_rates(x, 1.0, 0.0)[1],
+            *neighbour_rates(x, 0.0, dt * variance),
+            np.append(dt * costs, [np.inf] * 3),
+            arrivals,
+            _with_false_controls(catastrophes.kind.astype(np.uint64)),
+            *_jump_rows(x, catastrophes.losses, dt * chain.marks.rates, kernels.PAD),
         )
 
-    def _jump_rows(self, x: Array, losses: Array, rates: Array) -> tuple[np.ndarray, Array, Array]:
-        """``start``, ``table`` and ``clamped`` of :class:`kernels.Tables`."""
-        index, kinds, pad = np.arange(x.size), len(losses), self._kernels.PAD
-        lengths = -(-index // pad) * pad
-        uniform = np.ptp(np.diff(x)) < 1e-10 * (x[1] - x[0])
-        start = index[::-1].copy() if uniform else np.cumsum(lengths) - lengths
-        width = int((start + lengths).max()) + pad
-        require_memory(8.0 * kinds * (width + x.size), f"the jump table of {kinds} pairs (u, y)")
-        table = np.zeros((kinds, width))
-        if uniform:  # the other rows are the end of the last, and what falls off is clamped
-            last = landings(x, x[-1] - losses, rates)
-            table[:, : x.size - 1] = last[:, 1:]
-            return start, table, np.cumsum(last, axis=1)[:, ::-1].copy()
-        clamped, (i, m) = np.empty((kinds, x.size)), np.tril_indices(x.size, -1)
-        source, target = i * x.size + m + 1, start[i] + m
-        for kind in range(kinds):
-            rows = landings(x, x[:, None] - losses[kind], rates)
-            table[kind, target], clamped[kind] = rows.take(source), rows[:, 0]
-        return start, table, clamped
+        def field(dtype: type = float) -> np.ndarray:
+            return np.zeros(chain.shape, dtype)
 
-    def backward(
-        self, chain: Chain, values: Array, policy: np.ndarray, flow: Flow | None, optimise: bool
-    ) -> None:
-        """Fill ``values``, and ``policy`` if asked to ``optimise``, back from the last date."""
-        kernels, tables = self._kernels, self._tables
-        (ny, nx), nt, dt = chain.shape, chain.grid.nt, chain.dt
-        v, work = self._padded(np.zeros(chain.shape)), np.empty((ny, kernels.LAYERS, nx))
-        # The nodes that are searched in full, and those at which a checkpoint found two valleys.
-        rugged, found = np.ones(chain.shape, bool), np.zeros(chain.shape, bool)
-        late, longest = nt, _MOST_UNCHECKED
-        with kernels.loops() as loops, progress("backward sweep", nt) as bar:
+        self._search = kernels.Search(
+            policy=field(np.int16),
+            in_full=field(bool),
+            gain=field(),
+            valleys=field(np.int16),
+            nearby=np.zeros((*chain.shape, 3)),
+            seen=field(),
+        )
+        diagonal = 1 + dt * chain.model.delta + arrivals
+        y_down, y_up = dt * np.array(chain.price_rates(1.0))
+        self._system = kernels.System(
+            value=self._padded(field()),
+            known=field(),
+            right=field(),
+            diagonal=diagonal,
+            x_down=field(),
+            x_up=field(),
+            y_down=y_down,
+            y_up=y_up,
+            x_pivot=field(),
+            y_pivot=_pivots(diagonal, y_down, y_up),
+            residual=field(),
+            allowed=field(),
+        )
+
+    def backward(self, chain: Chain, flow: Flow | None, values: Array, policy: np.ndarray) -> None:
+        """Fill ``values`` and ``policy``, back from the last date."""
+        search = self._search
+        nt = late = chain.grid.nt
+        longest = _MOST_UNCHECKED
+        rugged = np.zeros(chain.shape, bool)  # the nodes that are searched in full
+        with self._kernels.loops() as loops, progress("backward sweep", nt) as bar:
             while late > 0:
                 # The policy changes fastest near the horizon, so runs start short and grow.
-                early = max(late - min(max(3 * (nt - late), 1), longest), 0)
-                # What each step costs whatever the control. Without a flow, all steps cost alike.
-                gained = np.empty((1 if flow is None else late - early, ny, nx))
-                gained[:] = dt * self._state_cost
-                for n, row in enumerate([] if flow is None else gained, early):
-                    row += dt * _coupling(chain, n, means_at(flow, n) or {})
-                largest = np.abs(values[late]).max() + max(gained.max(), -gained.min()) + 1e-12
-                stuck = loops.march(
-                    tables, values, policy, early, late, gained, largest, dt, chain.model.delta,
-                    rugged, optimise, backward.MOST_CORRECTIONS, v, work,
-                )  # fmt: skip
-                if stuck >= 0:
-                    residual = np.abs(work[:, kernels.RESIDUAL]).max()
-                    raise backward.unconverged(chain, stuck, residual)
-                if optimise:
-                    slack = work[:, kernels.LIMIT] / dt
-                    missed = loops.audit(tables, v, policy[early], slack, found) > slack
-                    if (missed & ~rugged).any():
-                        rugged |= _widen(found | missed)
+                length = np.clip(3 * (nt - late), 1, min(longest, late))
+                search.policy[:] = policy[late]
+                search.in_full[:] = rugged
+                for n in reversed(range(late - length, late)):
+                    self._solve_date(loops, chain, flow, values, n, optimise=True)
+                    policy[n] = search.policy
+
+                search.in_full[:] = True  # the checkpoint
+                loops.improve(self._tables, search, self._system, True)
+                missed = search.gain > self._system.allowed
+                if (missed & ~rugged).any():
+                    rugged |= _widen(missed | (search.valleys > 1))
+                    if late < nt:  # on the first date no valley could have been known
                         longest = 1
-                        continue
-                    rugged[:] = _widen(found)
-                bar.update(late - early)
-                late = early
-        if optimise:
-            policy[nt] = policy[nt - 1]
+                else:
+                    rugged = _widen(search.valleys > 1)
+                    late -= length
+                    bar.update(length)
+        policy[nt] = policy[nt - 1]
 
-    def spread(self, law: Array, policy: np.ndarray, dt: float, substeps: int) -> Array:
-        """The law after so many explicit steps of length ``dt``."""
+    def follow(self, chain: Chain, flow: Flow | None, values: Array, policy: np.ndarray) -> None:
+        """Fill ``values`` with the cost of ``policy``, back from the last date."""
         with self._kernels.loops() as loops:
-            moved = loops.spread(self._tables, self._padded(law), policy, dt, substeps)
-        return moved[:, : law.shape[1]]
+            for n in reversed(range(chain.grid.nt)):
+                self._search.policy[:] = policy[n]
+                self._solve_date(loops, chain, flow, values, n, optimise=False)
 
-    def _padded(self, field: Array) -> Array:
+    def _solve_date(
+        self, loops: Any, chain: Chain, flow: Flow | None, values: Array, n: int, optimise: bool
+    ) -> None:
+        """Fill ``values[n]`` by policy iteration. It stops when the value needs no correction."""
+        system = self._system
+        later = values[n + 1]
+        cost = self._state_cost
+        if flow is not None:
+            cost = cost + _coupling(chain, n, means_at(flow, n) or {})
+        system.known[:] = later + chain.dt * cost
+        system.allowed[:] = step.allowed_residual(later, np.abs(system.known).max())
+        value = system.value[:, : chain.shape[1]]
+        value[:] = _extrapolated(values[n + 1 : n + 4])
+        self._search.seen[:] = np.inf
+
+        for _ in range(backward.MOST_ROUNDS):
+            loops.improve(self._tables, self._search, system, optimise)
+            corrections = loops.evaluate(system, step.MOST_CORRECTIONS)
+            if not corrections:
+                values[n] = value
+                return
+            if corrections == step.MOST_CORRECTIONS:
+                break
+        raise step.unconverged(chain.times[n], np.abs(system.residual).max())
+
+    def spread(self, law: Array, policy: np.ndarray, substeps: int) -> Array:
+        """The law one date later."""
+        size = law.shape[1]
+        law, policy = self._padded(law), self._padded(policy)
+        with self._kernels.loops() as loops:
+            for _ in range(substeps):
+                moved = np.zeros_like(law)
+                loops.spread(self._tables, self._system, law, moved, policy, substeps)
+                law = moved
+        return law[:, :size]
+
+    def _padded(self, field: np.ndarray) -> np.ndarray:
         """A copy of ``field`` with the columns of zeros that the kernels read past its end."""
-        return np.pad(field, [(0, 0), (0, self._kernels.PAD + 1)])
+        return np.pad(field, [(0, 0), (0, self._kernels.PAD)])
+
+
+def _require_simple_form(chain: Chain) -> None:
+    equations = chain.equations
+    variance = np.array(chain.variance, ndmin=3)
+    if equations.coupled and (equations.scarce or chain.hedge_is_averaged):
+        raise Unsuited
+    if equations.timed or equations.seasonal or chain.calendar.breaks.size:
+        raise Unsuited
+    if equations.closes or chain.marks.small[0].size or chain.marks.eta.any():
+        raise Unsuited
+    if (variance != variance[0, 0]).any():
+        raise Unsuited
+    if equations.typical_means is not None:
+        _coupling(chain, 0, equations.typical_means)
 
 
 def _coupling(chain: Chain, n: int, means: Means) -> Array:
@@ -142,9 +191,13 @@ def _apart(values: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     table = np.array(values, ndmin=3, copy=None)
     # The second part is read where the table is smallest, so that rounding does not swallow it.
     pivot = 0, *np.unravel_index(np.abs(table[0]).argmin(), table.shape[1:])
-    at, every = [slice(p, p + 1) for p in pivot], slice(None)
-    first = table[tuple(at[k] if k in axes else every for k in range(3))].copy()
-    second = table[tuple(every if k in axes else at[k] for k in range(3))] - table[pivot]
+    first = second = table
+    for axis, index in enumerate(pivot):
+        if axis in axes:
+            first = first.take([index], axis)
+        else:
+            second = second.take([index], axis)
+    second = second - table[pivot]
     rounding = 1e-12 * (np.abs(first[0]) + np.abs(second).max())
     for slab, part in zip(table, second, strict=True):
         if (np.abs(slab - first[0] - part) > rounding).any():
@@ -152,9 +205,50 @@ def _apart(values: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     return first, second
 
 
+def _with_false_controls(table: np.ndarray) -> np.ndarray:
+    """A table [u, y] as the kernels read it."""
+    return np.pad(table, [(0, 3), (0, 0)], "edge").T.copy()
+
+
+def _jump_rows(x: Array, losses: Array, rates: Array, pad: int) -> tuple[np.ndarray, ...]:
+    """``landing``, ``start``, ``length`` and ``clamped`` of :class:`kernels.Tables`."""
+    index = np.arange(x.size, dtype=np.uint64)
+    length = (index // pad + 1) * pad
+    uniform = np.ptp(np.diff(x)) < 1e-10 * (x[1] - x[0])
+    # On a uniform grid every row is the end of the last one. Otherwise they follow one another.
+    start = index[::-1] if uniform else np.cumsum(length) - length
+    kinds = len(losses)
+    width = int((start + length).max()) + pad
+    require_memory(8.0 * kinds * (width + x.size), f"the jump table of {kinds} pairs (u, y)")
+    landing = np.zeros((kinds, width))
+    clamped = np.zeros((kinds, x.size))
+    if uniform:
+        last = shares(x, x[-1] - losses, rates)
+        landing[:, : x.size] = last
+        clamped[:, -2::-1] = np.cumsum(last[:, :-1], axis=1)  # what each row leaves off
+    else:
+        source, target = np.tril_indices(x.size)
+        stored = start.astype(int)[source] + target
+        for kind, loss in enumerate(losses):
+            landing[kind, stored] = shares(x, x[:, None] - loss, rates)[source, target]
+    return landing, np.pad(start, (0, pad)), length, clamped
+
+
+def _pivots(diagonal: float, down: Array, up: Array) -> Array:
+    """One over the pivots of the tridiagonal system with these rates."""
+    pivots = np.zeros(down.size)
+    for j in range(down.size):
+        left = 1 - up[j - 1] * pivots[j - 1]
+        pivots[j] = 1 / (diagonal + up[j] + down[j] * left)
+    return pivots
+
+
+def _extrapolated(later: Array) -> Array:
+    """A guess at the value, from the polynomial through up to three later ones."""
+    weights = {1: [1], 2: [2, -1], 3: [3, -3, 1]}[len(later)]
+    return np.tensordot(weights, later, 1)
+
+
 def _widen(marked: np.ndarray) -> np.ndarray:
     """Also mark the neighbours in x, where a second valley is likely to appear next."""
-    out = marked.copy()
-    out[:, 1:] |= marked[:, :-1]
-    out[:, :-1] |= marked[:, 1:]
-    return out
+    return ndimage.maximum_filter1d(marked, 3)

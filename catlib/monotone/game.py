@@ -5,9 +5,11 @@ the means of the aggregates, so the default loop accelerates on those alone. Wit
 insurer each has its own chain and law, and the means are weighted by their shares.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +19,8 @@ from .._support.errors import ConvergenceError, warn_caller
 from .._support.progress import progress
 from ..common.meanfield import Flow, Loop, Response, named, pooled
 from ..model.survey import Survey
-from .backward import backward
-from .chain import Chain, Sweep
+from .backward import Sweep, backward, follow
+from .chain import Chain
 from .forward import Population, at_time, distance, forward, population_means
 from .grid import Grid
 from .runtime import prepare
@@ -27,7 +29,24 @@ from .solution import GridSolution
 DAMPING = 0.25
 #: The paper's starting flows, as mixtures of constant hedges given in shares of u_max.
 STARTS = {"no hedge": (0.0,), "full hedge": (1.0,), "half hedge": (0.5,), "mixture": (0.0, 1.0)}
-_USUAL_SWEEPS = 8  # the work of an accelerated loop
+
+
+class _Outcome(NamedTuple):
+    """One type's best response to a guess, and the law that it induces."""
+
+    chain: Chain
+    sweep: Sweep
+    mass: Array
+
+    def cost(self, values: Array) -> float:
+        """The mean of ``values`` at the start."""
+        return float((self.mass[0] * values[0]).sum())
+
+    def exploitability(self, means: Flow) -> float:
+        """What one insurer saves by leaving this policy for the best one against ``means``."""
+        following = self.cost(follow(self.chain, means, self.sweep.policy))
+        best = self.cost(backward(self.chain, means).values)
+        return abs(following - best)
 
 
 class GridEquilibrium(GridSolution):
@@ -61,13 +80,17 @@ class GridEquilibrium(GridSolution):
         starts: dict[str, tuple[float, ...]],
         disagreement: float | None,
     ) -> None:
-        chain, sweep, mass = response.solutions[own]
+        outcome = response.solutions[own]
+        chain, sweep, mass = outcome
         super().__init__(chain, sweep)
         self.population = self._population = Population(chain, mass, sweep.hedges)
-        self._means, self.share = response.image, share
-        self.iterations, self.residuals = len(residuals), tuple(residuals)
-        self.starts, self.disagreement = starts, disagreement
-        self.exploitability = _exploitability(response.solutions[own], response.image)
+        self.iterations = len(residuals)
+        self.residuals = tuple(residuals)
+        self.starts = starts
+        self.disagreement = disagreement
+        self.exploitability = outcome.exploitability(response.image)
+        self.share = share
+        self._means = response.image
 
     def __repr__(self) -> str:
         return (
@@ -88,108 +111,114 @@ def equilibrium(
     surveys: Sequence[Survey], shares: Sequence[float], grid: Grid, tol: float, loop: Loop
 ) -> list[GridEquilibrium]:
     """The equilibrium of each type."""
-    passes = min(1 - math.log(tol) / loop.damping, loop.max_iterations)  # of one damped loop
-    sweeps, copies = (_USUAL_SWEEPS, 3) if loop.accelerated else (len(STARTS) * passes, 5)
-    chains = [prepare(own, grid, sweeps * len(surveys), copies * len(surveys)) for own in surveys]
+    # The work, in sweeps and in the copies of their results that are held at once.
+    if loop.accelerated:
+        sweeps = 8.0  # a few passes, and the exploitability
+        copies = 3
+    else:
+        passes = min(1 - math.log(tol) / loop.damping, loop.max_iterations)
+        sweeps = len(STARTS) * passes
+        copies = 5
+    types = len(surveys)
+    chains = [prepare(survey, grid, types * sweeps, types * copies) for survey in surveys]
     game = _Game(chains, shares, tol, loop)
+
     first, *others = STARTS
     found, residuals = game.run(first)
-
-    # The paper's loop is run from the other starting flows too, and all must end together.
-    starts: dict[str, tuple[float, ...]] = {}
+    starts = {}
     gaps = []
-    for name in () if loop.accelerated else others:
-        other, own = game.run(name)
-        starts |= {first: tuple(residuals), name: tuple(own)}
-        laws = ([mass for *_, mass in response.solutions] for response in (found, other))
-        gaps.append(max(game.distance(*laws), _change(found.image, other.image)))
-        del other
-    if max(gaps, default=0.0) > 2 * tol:  # two flows, each within tol of one equilibrium
-        raise ConvergenceError(
-            f"the four starting flows end {max(gaps):.1e} apart, more than twice "
-            f"tol = {tol:.0e}; use a larger nu or tol, unless there are several equilibria",
-            gaps,
-        )
+    if not loop.accelerated:  # the paper's loop must come to the same end from every start
+        starts[first] = tuple(residuals)
+        laws = [outcome.mass for outcome in found.solutions]
+        for name in others:
+            other, its_residuals = game.run(name)
+            starts[name] = tuple(its_residuals)
+            gaps.append(game.gap(found.image, laws, other.image, other.solutions))
+            del other  # its laws are large
+        if max(gaps) > 2 * tol:  # two flows, each within tol of one equilibrium
+            raise ConvergenceError(
+                f"the four starting flows end {max(gaps):.1e} apart, more than twice "
+                f"tol = {tol:.0e}; use a larger nu or tol, unless there are several equilibria",
+                gaps,
+            )
     history = residuals, starts, max(gaps, default=None)
     return [GridEquilibrium(found, n, share, *history) for n, share in enumerate(shares)]
 
 
+@dataclasses.dataclass
 class _Game:
-    """The mean field loop on ``chains``. The paper's damped one mixes whole laws as well."""
+    """The mean field loop on ``chains``, one for each type of insurer."""
 
-    def __init__(
-        self, chains: list[Chain], shares: Sequence[float], tol: float, loop: Loop
-    ) -> None:
-        self._chains, self._shares, self._tol, self._loop = chains, shares, tol, loop
+    chains: list[Chain]
+    shares: Sequence[float]
+    tol: float
+    loop: Loop
 
     def run(self, start: str) -> tuple[Response, list[float]]:
-        """Iterate from one of ``STARTS``. Each solution is a chain, its sweep and its law."""
-        laws, guess = self._first(STARTS[start])
-        loop = self._loop
-        if loop.accelerated:  # it mixes the means alone, and keeps no law
+        """Iterate from one of ``STARTS``. Returns the last response, and every residual."""
+        laws, guess = self._starting_flow(STARTS[start])
+        name = f"the damped iteration from '{start}'"
+        if self.loop.accelerated:  # it mixes the means alone, and keeps no law
+            name = "the mean field iteration"
             laws = []
 
         def respond(guess: Flow) -> Response:
-            sweeps = [backward(chain, guess) for chain in self._chains]
-            induced, image = self._push([sweep.hedges for sweep in sweeps], guess)
-            residual = max(_change(guess, image), self.distance(laws, induced))
-            for law, new in zip(laws, induced, strict=False):
-                for before, after in zip(law, new, strict=True):  # by date, to need no third copy
-                    before += loop.damping * (after - before)
+            outcomes = []
+            flows = []
+            for chain in self.chains:
+                sweep = backward(chain, guess)
+                mass = forward(chain, sweep.hedges, guess)
+                outcomes.append(_Outcome(chain, sweep, mass))
+                flows.append(population_means(chain, mass, sweep.hedges))
+            image = pooled(self.shares, flows)
+            residual = self.gap(guess, laws, image, outcomes)
+            # The paper's loop mixes the laws as well; date by date, so as to need no third copy.
+            for law, outcome in zip(laws, outcomes, strict=False):
+                for before, after in zip(law, outcome.mass, strict=True):
+                    before += self.loop.damping * (after - before)
             bar.update()
-            solutions = list(zip(self._chains, sweeps, induced, strict=True))
-            aggregates = [chain.aggregates for chain in self._chains]
-            return Response(image, residual, solutions, aggregates)
+            return Response(image, residual, outcomes, [chain.aggregates for chain in self.chains])
 
-        name = "the mean field iteration"
-        if not loop.accelerated:
-            name = f"the damped iteration from '{start}'"
         remedy = "nu if the residual has stopped falling"
         with progress(f"mean field from {start}", unit="pass") as bar:
-            return loop.run(
-                respond, guess, self._tol, name=name, remedy=remedy, accept_stall=self._good_enough
+            return self.loop.run(
+                respond, guess, self.tol, name=name, remedy=remedy, accept_stall=self._good_enough
             )
 
-    def distance(self, laws: list[Array], others: list[Array]) -> float:
-        """The W1 distance between two flows, averaged over the types; 0 if one is not kept."""
-        types = zip(self._shares, laws, others, strict=False)
-        return sum(share * distance(a, b, self._chains[0].grid.x) for share, a, b in types)
+    def gap(
+        self, means: Flow, laws: list[Array], image: Flow, outcomes: Sequence[_Outcome]
+    ) -> float:
+        """The largest change in a mean, or the W1 distance from any ``laws`` if that is more."""
+        changes = [float(np.abs(image[name] - means[name]).max()) for name in means]
+        apart = 0.0
+        for share, law, outcome in zip(self.shares, laws, outcomes, strict=False):
+            apart += share * distance(law, outcome.mass, outcome.chain.grid.x)
+        return max([apart, *changes])
 
-    def _first(self, hedges: Sequence[float]) -> tuple[list[Array], Flow]:
+    def _starting_flow(self, mixture: Sequence[float]) -> tuple[list[Array], Flow]:
         """The laws and the means if equal parts of each type hold these shares of u_max."""
-        chain = self._chains[0]
-        shape, nu = (chain.times.size, *chain.shape), chain.grid.nu
-        policies = ([np.broadcast_to(round(nu * u), shape)] * len(self._chains) for u in hedges)
-        laws, flows = zip(*map(self._push, policies), strict=True)
-        means = self._loop.first_guess(pooled([1 / len(flows)] * len(flows), flows), chain.times)
-        return [np.mean(parts, axis=0) for parts in zip(*laws, strict=True)], means
+        laws = []
+        flows: list[Flow] = []
+        for chain in self.chains:
+            shape = chain.times.size, *chain.shape
+            policies = [np.broadcast_to(round(chain.grid.nu * u), shape) for u in mixture]
+            masses = [forward(chain, policy) for policy in policies]
+            laws.append(np.mean(masses, axis=0))
+            flows += map(partial(population_means, chain), masses, policies)
+        weights = np.repeat(self.shares, len(mixture)) / len(mixture)
+        return laws, self.loop.first_guess(pooled(list(weights), flows), chain.times)
 
-    def _push(self, hedges: list[np.ndarray], flow: Flow | None = None) -> tuple[list[Array], Flow]:
-        """The law of each type under its hedges at the prices of ``flow``, and the means of all."""
-        laws = [forward(chain, own, flow) for chain, own in zip(self._chains, hedges, strict=True)]
-        return laws, pooled(self._shares, map(population_means, self._chains, laws, hedges))
-
-    def _good_enough(self, response: Response, residuals: list[float]) -> bool:
+    def _good_enough(self, response: Response) -> bool:
         """Accept a stall, with a warning, if deviating gains less than ``tol`` of the cost.
 
         With finitely many hedges the exact equilibrium may mix two of them at some node.
         """
-        gain = max(_exploitability(kind, response.image) for kind in response.solutions)
-        cost = min(abs((mass[0] * sweep.values[0]).sum()) for _, sweep, mass in response.solutions)
-        if accepted := bool(gain <= self._tol * cost):
-            warn_caller(
-                f"the residual stalls at {residuals[-1]:.1e}, above tol = {self._tol:.0e}, between "
-                f"two of the grid's hedges; a deviation gains {gain:.1e}. "
-                "A larger nu narrows the gap."
-            )
-        return accepted
-
-
-def _exploitability(solution: tuple[Chain, Sweep, Array], means: Flow) -> float:
-    chain, sweep, mass = solution
-    following = backward(chain, means, sweep.policy).values[0].copy()  # so that the rest is freed
-    return abs(float((mass[0] * (following - backward(chain, means).values[0])).sum()))
-
-
-def _change(means: Flow, image: Flow) -> float:
-    return max((float(np.abs(image[name] - means[name]).max()) for name in means), default=0.0)
+        gain = max(own.exploitability(response.image) for own in response.solutions)
+        cost = min(abs(own.cost(own.sweep.values)) for own in response.solutions)
+        if gain > self.tol * cost:
+            return False
+        warn_caller(
+            f"the residual stalls at {response.residual:.1e}, above tol = {self.tol:.0e}, between "
+            f"two of the grid's hedges; a deviation gains {gain:.1e}. A larger nu narrows the gap."
+        )
+        return True

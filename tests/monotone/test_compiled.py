@@ -7,15 +7,14 @@ import sys
 import numpy as np
 import pytest
 from general import MARKETS, SINGLE, Base
-from test_scheme import random_chain
+from test_scheme import LIMITS, random_chain
 
 import catlib
 from catlib import Grid, Model
 from catlib.model.survey import Survey
-from catlib.monotone import backward as backward_module
 from catlib.monotone import runtime
-from catlib.monotone.backward import backward
-from catlib.monotone.chain import Chain, Unsuited
+from catlib.monotone.backward import Unsuited, backward, follow
+from catlib.monotone.chain import Chain
 from catlib.monotone.compiled import Accelerator
 from catlib.monotone.forward import forward
 
@@ -33,7 +32,7 @@ def assert_both_agree(plain, flow=None):
     fast = accelerated(plain)
     sweep = backward(plain, flow)
     np.testing.assert_allclose(backward(fast, flow).values, sweep.values, rtol=1e-6, atol=1e-7)
-    followed = backward(fast, flow, sweep.policy).values
+    followed = follow(fast, flow, sweep.policy)
     np.testing.assert_allclose(followed, sweep.values, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(*(forward(c, sweep.policy) for c in (fast, plain)), atol=1e-13)
 
@@ -117,8 +116,9 @@ def test_checkpoints_find_the_same_policy_as_a_search_at_every_date():
         assert_both_agree(Chain(Survey(model), Grid.uniform(nt=200, nx=40, ny=10, nu=20)))
 
 
-def test_the_kernels_raise_at_their_limit(monkeypatch):
-    monkeypatch.setattr(backward_module, "MOST_CORRECTIONS", 1)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_the_kernels_raise_at_their_limits(limit, monkeypatch):
+    monkeypatch.setattr(limit, 1)
     with pytest.raises(catlib.ConvergenceError, match="still has residual"):
         backward(accelerated(random_chain(0)[0]))
 
@@ -167,7 +167,7 @@ def test_the_kernels_compile_where_no_cache_can_be_written(monkeypatch):
         return 2 * x
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    compiled = kernels._kernel(double)
+    compiled = kernels.cached_kernel(double)
     assert compiled(2) == 4 and compiled.stats.cache_path is None
 
 

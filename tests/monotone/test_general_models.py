@@ -1,12 +1,13 @@
 """The monotone scheme on the general model: it converges, to first order, to the right value."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from general import EXPECTED, MARKETS, SINGLE, Base, DemandSurge, Reinsured, X, small_marks
 from scipy.special import lambertw
-from test_scheme import check_monotone
+from test_scheme import check_monotone, stretched
 
 import catlib
 from catlib import Grid
@@ -16,15 +17,16 @@ from catlib.monotone.chain import Chain
 YEARS = [1, 2, 3, 4]
 
 
-def on_two_grids(model, solver=catlib.solve, nt=10, nx=80, ny=10, nu=20):
-    grids = (Grid.stretched(model, nt=nt * n, nx=nx * n, ny=ny * n, nu=nu) for n in (1, 2))
+def on_two_grids(model, solver=catlib.solve, nt=10, nx=80, ny=6, nu=20):
+    grids = (stretched(model, nt=nt * n, nx=nx * n, ny=ny * n, nu=nu) for n in (1, 2))
     return [solver(model, grid) for grid in grids]
 
 
 @pytest.mark.parametrize("name", SINGLE | MARKETS)
 def test_the_reference_cases(name):
     model, expected = (SINGLE | MARKETS)[name], EXPECTED[name]
-    coarse, fine = on_two_grids(model, catlib.solve if name in SINGLE else catlib.equilibrium)
+    solver = catlib.solve if name in SINGLE else partial(catlib.equilibrium, tol=1e-4)
+    coarse, fine = on_two_grids(model, solver)
     value, hedge = (np.array(expected[key])[:, 1:2] for key in ("value", "hedge"))
     errors = [solved.value(X, 0) / value - 1 for solved in (coarse, fine)]
     assert (errors[0] > 1.7 * errors[1]).all() and (errors[1] > 0).all()
@@ -133,7 +135,7 @@ def test_the_chain_is_monotone_and_has_the_drift_of_the_model(name):
     generator = chain.generator(policy, means)
     check_monotone(generator, chain.grid)
     x, y = np.meshgrid(chain.grid.x, y)
-    pull = model.kappa * -y + np.sum(chain.marks.large[1] * model.price_jump(chain.marks.large[0]))
+    pull = model.kappa * -y + np.sum(chain.marks.rates * model.price_jump(chain.marks.z))
     for state, drift in (x, model.drift(x, y, chain.controls[policy])), (y, pull):
         moved = (generator @ state.ravel()).reshape(chain.shape)
         np.testing.assert_allclose(moved[1:-1, 5:-1], drift[1:-1, 5:-1], atol=1e-9)

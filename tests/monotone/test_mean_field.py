@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from general import MARKETS, Base
 from scipy.optimize import linprog
-from test_scheme import random_chain
+from test_scheme import random_chain, stretched
 
 import catlib
 from catlib import Grid, Model
@@ -65,7 +65,7 @@ def test_a_loop_raises_at_its_limit(options):
 
 def test_the_grid_equilibrium_converges_to_the_default_one():
     model = Model(x0=0.3, x0_sd=0.1, gamma_s=20, terminal_gamma_s=20, terminal_gamma_d=1)
-    grids = (Grid.stretched(model, nt=25 * n, nx=150 * n, ny=6, nu=10) for n in (1, 2))
+    grids = (stretched(model, nt=25 * n, nx=150 * n, ny=6, nu=10) for n in (1, 2))
     coarse, fine = (catlib.equilibrium(model, grid) for grid in grids)
     exact = catlib.equilibrium(model)
     for read in (lambda e: e.value(0.3, 0), lambda e: e.weak_moment(2.0)):
@@ -74,7 +74,7 @@ def test_the_grid_equilibrium_converges_to_the_default_one():
 
 def test_any_policy_can_be_pushed_forward(benchmark):
     model = Model()
-    grids = (Grid.stretched(model, nt=100, nx=nx, ny=18) for nx in (200, 400))
+    grids = (stretched(model, nt=100, nx=nx, ny=18) for nx in (200, 400))
     coarse, fine = (catlib.population(model, benchmark, grid).weak_moment(5) for grid in grids)
     assert 2 * fine - coarse == pytest.approx(benchmark.weak_moment(5), rel=0.01)
     # Jumps are compensated, so under a constant hedge the mean solves a linear equation.

@@ -1,5 +1,7 @@
 """The paper's scheme: its matrix, its solution, and its guards."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from reference import PAPER_SCHEME, X, Y
@@ -9,9 +11,15 @@ from scipy.sparse.linalg import spsolve
 import catlib
 from catlib import Grid, Model, ou
 from catlib.model.survey import Survey
-from catlib.monotone import backward as backward_module
 from catlib.monotone.backward import backward
 from catlib.monotone.chain import Chain
+
+LIMITS = ["catlib.monotone.backward.MOST_ROUNDS", "catlib.monotone.step.MOST_CORRECTIONS"]
+
+
+def stretched(model, nz=48, **sizes):
+    """A stretched grid with fewer marks, whose error is far below that of the mesh."""
+    return dataclasses.replace(Grid.stretched(model, **sizes), nz=nz)
 
 
 def random_chain(seed):
@@ -92,7 +100,7 @@ def test_a_solution_gives_its_generator():
 
 def test_wrong_upwinding_is_caught_and_its_state_named():
     chain = Chain(Survey(Model(sigma_x=0.01)), Grid.uniform(nt=5, nx=20, ny=4, nu=4))
-    chain.rates().east[...] *= -1
+    chain.rates().x_up[...] *= -1
     with pytest.raises(ValueError, match=r"not monotone: the state x = 2.8, y = 0.75 has the neg"):
         check_monotone(chain.generator(0), chain.grid)
 
@@ -127,18 +135,19 @@ def test_quantecon_solves_the_same_chain():
     markov = pytest.importorskip("quantecon.markov")
     from outside import explicit_problem
 
-    chain = Chain(Survey(Model()), Grid.uniform(nt=2000, nx=24, ny=6, nu=8))
-    problem, steps, terminal = explicit_problem(chain, steps=2000)
+    chains = [Chain(Survey(Model()), Grid.uniform(nt=nt, nx=24, ny=6, nu=8)) for nt in (100, 200)]
+    problem, steps, terminal = explicit_problem(chains[0], steps=2000)
     rewards, actions = markov.backward_induction(problem, steps, terminal)
-    ours = backward(chain)
-    np.testing.assert_allclose(ours.values[0].ravel(), -rewards[0], rtol=1e-3)
-    assert abs(ours.policy[0].ravel() - actions[0]).max() <= 1
+    coarse, fine = map(backward, chains)
+    without_time_error = 2 * fine.values[0] - coarse.values[0]
+    np.testing.assert_allclose(without_time_error.ravel(), -rewards[0], rtol=1e-3)
+    assert abs(fine.policy[0].ravel() - actions[0]).max() <= 1
 
 
 def test_first_order_convergence_to_the_default_solver(benchmark):
     errors = []
     for n in (1, 2, 4):
-        grid = Grid.stretched(Model(), nt=20 * n, nx=50 * n, ny=9 * n, nu=40)
+        grid = stretched(Model(), nt=20 * n, nx=50 * n, ny=9 * n, nu=40)
         errors.append(catlib.solve(Model(), grid).value(1, 0) - benchmark.value(1, 0))
     orders = -np.diff(np.log2(errors))
     assert (orders > 0.9).all() and (orders < 1.5).all()
@@ -161,7 +170,7 @@ def test_first_order_convergence_to_the_default_solver(benchmark):
 def test_the_two_solvers_agree_on_other_models(changes):
     model = Model(**changes)
     coarse, fine = (
-        catlib.solve(model, Grid.stretched(model, nt=50 * n, nx=200 * n, ny=18 * n)) for n in (1, 2)
+        catlib.solve(model, stretched(model, nt=25 * n, nx=200 * n, ny=12 * n)) for n in (1, 2)
     )
     state, exact = (model.x0, model.y0), catlib.solve(model)
     assert 2 * fine.value(*state) - coarse.value(*state) == pytest.approx(
@@ -176,8 +185,9 @@ def test_no_catastrophes_no_hedge():
     assert solved.value(2.5, 0.4) == pytest.approx(ou.surge_value(Model(), 0.4), rel=0.12)
 
 
-def test_policy_iteration_raises_at_its_limit(monkeypatch):
-    monkeypatch.setattr(backward_module, "MOST_CORRECTIONS", 1)
+@pytest.mark.parametrize("limit", LIMITS)
+def test_policy_iteration_raises_at_its_limits(limit, monkeypatch):
+    monkeypatch.setattr(limit, 1)
     with pytest.raises(catlib.ConvergenceError, match="still has residual") as caught:
         backward(random_chain(0)[0])
     assert caught.value.residuals[0] > 1e-10
