@@ -17,7 +17,8 @@ class Anderson:
     """
 
     def __init__(self, depth: int = 6, damping: float = 1.0) -> None:
-        self._depth, self._damping = depth, damping
+        self._depth = depth
+        self._damping = damping
         self._images: list[Array] = []
         self._residuals: list[Array] = []
 
@@ -25,13 +26,13 @@ class Anderson:
         """The guess to try after ``guess`` was mapped to ``image``."""
         residual = image - guess
         image = guess + self._damping * residual
-        # A residual that rises shows that older passes no longer describe the map.
-        rising = self._residuals and residual @ residual > self._residuals[-1] @ self._residuals[-1]
-        kept = 1 + min(self._depth, 1 if rising else self._depth)
+        kept = 1 + self._depth
+        if self._residuals and residual @ residual > self._residuals[-1] @ self._residuals[-1]:
+            kept = min(kept, 2)  # a residual that rises shows that older passes no longer hold
         self._images = [*self._images, image][-kept:]
         self._residuals = [*self._residuals, residual][-kept:]
         if len(self._images) == 1:
             return image
         changes = np.diff(self._residuals, axis=0).T
-        weights = np.linalg.lstsq(changes, self._residuals[-1], rcond=1e-10)[0]
+        weights = np.linalg.lstsq(changes, residual, rcond=1e-10)[0]
         return image - weights @ np.diff(self._images, axis=0)

@@ -1,6 +1,7 @@
 """Array types, and the checks on the points at which something is evaluated."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ Interval = tuple[float, float]
 
 #: Added to a divisor that may be 0. It is far below any quantity of a model.
 TINY = 1e-300
+
+#: Its argument as an array of floats, which is copied only if it is not one already.
+floats = partial(np.asarray, dtype=float)
 
 
 def expand(values: ArrayLike, *states: ArrayLike) -> Array:
@@ -37,14 +41,14 @@ def cells(nodes: Array, points: Array) -> tuple[np.ndarray, Array]:
 def within(name: str, values: ArrayLike, bounds: Interval, remedy: str = "") -> Array:
     """Return ``values`` as floats; raise if one is outside ``bounds`` by more than rounding."""
     try:
-        points = np.asarray(values, dtype=float)
+        points = floats(values)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number or an array of them, not {values!r}") from None
     low, high = bounds
     inside = (points >= low - 1e-12 * (1 + abs(low))) & (points <= high + 1e-12 * (1 + abs(high)))
     if not inside.all():
         raise ValueError(
-            f"{name} = {points[~inside].flat[0]:g} is outside the solved range "
+            f"{name} = {points[~inside][0]:g} is outside the solved range "
             f"[{low:.6g}, {high:.6g}]" + (f"; {remedy}" if remedy else "")
         )
     return np.clip(points, low, high)
@@ -52,13 +56,13 @@ def within(name: str, values: ArrayLike, bounds: Interval, remedy: str = "") -> 
 
 def scalar_or_array(values: ArrayLike) -> Any:
     """A float for a zero-dimensional result and the array otherwise."""
-    array = np.asarray(values, dtype=float)
-    return float(array) if array.ndim == 0 else array
+    array = floats(values)
+    return array if array.ndim else float(array)
 
 
 def elementwise(function: Callable[[Any], Any], points: Array) -> Array:
     """A user's ``function`` at each of ``points``, even if it takes one number at a time."""
     try:
-        return np.broadcast_to(np.asarray(function(points), dtype=float), points.shape).copy()
+        return np.broadcast_to(floats(function(points)), points.shape).copy()
     except (TypeError, ValueError):
         return np.vectorize(function, otypes=[float])(points)

@@ -8,13 +8,17 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_complete
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from .errors import warn_caller
 
 _ONE_THREAD = dict.fromkeys(
-    ["CATLIB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
-    + ["BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"],  # the last is Apple's Accelerate
+    [
+        "CATLIB_THREADS",
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "BLIS_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",  # Apple's Accelerate
+    ],
     "1",
 )
 
@@ -24,46 +28,51 @@ class _Unsent(Exception):
 
 
 def run(
-    work: Callable[[Any], Any],
-    fingerprint: Callable[[Any], np.ndarray],
-    tasks: Sequence[Any],
-    executor: Executor | None,
-    workers: int,
-) -> Iterator[tuple[Any, Any]]:
+    work: Callable, fingerprint: Callable, tasks: Sequence, executor: Executor | None, workers: int
+) -> Iterator[tuple]:
     """Each task with the result of ``work`` on it, or the executor's exception, as they finish.
 
     A worker does a task only if it finds the same ``fingerprint`` of it as this process does.
     """
-    if executor is None and min(workers, len(tasks)) <= 1:
+    workers = min(workers, len(tasks))
+    if executor is None and workers <= 1:
         yield from ((task, work(task)) for task in tasks)
         return
-    executor = executor or _processes(min(workers, len(tasks)))
-    pending: dict[Future, Any] = {}
-    unsent: list[tuple[Any, Exception]] = []
+    executor = executor or _processes(workers)
+    pending = {}
+    unsent = []
     try:
         for task in tasks:
-            try:
-                if isinstance(executor, ThreadPoolExecutor):  # nothing has to be sent
-                    pending[executor.submit(work, task)] = task
-                else:
-                    pending[executor.submit(_unpacked, _packed(work, fingerprint, task))] = task
-            except _Unsent as error:
-                unsent.append((task, error))
-            except Exception as error:  # the executor has been shut down, or is broken
-                yield task, error
+            pending[_submit(executor, work, fingerprint, task)] = task
         for future in as_completed(pending):
-            if isinstance(failure := future.exception(), _Unsent):
-                unsent.append((pending[future], failure))
+            failure = future.exception()
+            if isinstance(failure, _Unsent):
+                unsent.append(future)
             else:  # a task that killed its worker is not tried here
                 yield pending[future], failure or future.result()
     finally:
         for future in pending:
             future.cancel()
     if unsent:
-        message = f"{len(unsent)} of {len(tasks)} solves run in this process, one after another"
-        advice = "Pass workers=1 to do so without a warning"
-        warn_caller(f"{message}: {unsent[0][1]}. {advice}", UserWarning)
-    yield from ((task, work(task)) for task, _ in unsent)
+        warn_caller(
+            f"{len(unsent)} of {len(tasks)} solves run in this process, one after another: "
+            f"{unsent[0].exception()}. Pass workers=1 to do so without a warning",
+            UserWarning,
+        )
+    for future in unsent:
+        yield pending[future], work(pending[future])
+
+
+def _submit(executor: Executor, work: Callable, fingerprint: Callable, task: Any) -> Future:
+    """The future of a task. It has failed already if the task or the executor is unfit."""
+    try:
+        if isinstance(executor, ThreadPoolExecutor):  # nothing has to be sent
+            return executor.submit(work, task)
+        return executor.submit(_unpack_and_work, _packed(work, fingerprint, task))
+    except Exception as error:
+        failed: Future = Future()
+        failed.set_exception(error)
+        return failed
 
 
 def _processes(count: int) -> Executor:
@@ -78,9 +87,7 @@ def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _packed(
-    work: Callable[[Any], Any], fingerprint: Callable[[Any], np.ndarray], task: Any
-) -> bytes:
+def _packed(work: Callable, fingerprint: Callable, task: Any) -> bytes:
     """A pickle that includes the classes and functions of a notebook."""
     import cloudpickle
 
@@ -92,26 +99,17 @@ def _packed(
 
     file = io.BytesIO()
     try:
-        Pickler(file).dump((work, fingerprint, task, _tried(fingerprint, task)))
+        Pickler(file).dump((work, fingerprint, task, fingerprint(task)))
     except Exception as error:
         raise _Unsent(f"the model cannot be sent to a worker ({error})") from error
     return file.getvalue()
 
 
-def _unpacked(package: bytes) -> Any:
+def _unpack_and_work(package: bytes) -> Any:
     try:
         work, fingerprint, task, expected = pickle.loads(package)
     except Exception as error:
         raise _Unsent(f"a worker cannot load the model ({error})") from None
-    found = _tried(fingerprint, task)
-    if found.shape != expected.shape or not np.allclose(found, expected, rtol=1e-9, atol=0):
+    if fingerprint(task) != expected:
         raise _Unsent("the model differs in a worker, as when a module's global has been changed")
     return work(task)
-
-
-def _tried(fingerprint: Callable[[Any], np.ndarray], task: Any) -> np.ndarray:
-    """The fingerprint; an empty one for a faulty task, whose fault the work itself will report."""
-    try:
-        return fingerprint(task)
-    except Exception:
-        return np.empty(0)

@@ -12,9 +12,10 @@ class Calendar:
     """The stretches between ``breaks``. Their ``edges`` run from 0 to the horizon."""
 
     def __init__(self, horizon: float, breaks: ArrayLike = ()) -> None:
-        self.horizon, self.hair = horizon, HAIR * horizon
-        # A stretch must have room for a date a hair inside each of its ends.
-        room, inner = 10 * self.hair, np.sort(np.asarray(breaks, dtype=float))
+        self.horizon = horizon
+        self.hair = HAIR * horizon
+        room = 10 * self.hair  # a stretch must hold a date a hair inside each of its ends
+        inner = np.sort(breaks)
         kept = (np.diff(inner, prepend=0.0) > room) & (inner < horizon - room)
         self.breaks = inner[kept]
         self.edges = np.concatenate([[0.0], self.breaks, [horizon]])
@@ -32,9 +33,9 @@ class Calendar:
         index = self.stretch(t) if stretch is None else np.asarray(stretch)
         return np.clip(t, self.edges[index] + self.hair, self.edges[index + 1] - self.hair)
 
-    def rule(self, edges: Array, order: int = 6) -> Rule:
-        """A Gauss rule on the panels between ``edges``, which are cut at the breaks too."""
-        return gauss(self.with_breaks(edges), order)
+    def rule(self, edges: Array) -> Rule:
+        """A six-point Gauss rule on the panels between ``edges``, cut at the breaks too."""
+        return gauss(self.with_breaks(edges), 6)
 
     def graded_rule(self) -> Rule:
         """A rule on the horizon whose panels halve towards both ends, where means change fast."""

@@ -1,15 +1,18 @@
 """How a user's method is called, so that a fault in it is named and cannot pass as a number."""
 
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array
+from .._support.arrays import Array, floats
 
+#: A method of a model, or any other function of arrays.
+Method = Callable[..., Any]
 #: Names that say what a parameter is meant to receive.
 _KNOWN_NAMES = {"t", "time", "x", "y", "z", "u", "means"}
 
@@ -18,17 +21,16 @@ class OverflowAt(ValueError):
     """A method returned an infinite value."""
 
 
-def check_signature(name: str, method: Callable[..., Any], original: Callable[..., Any]) -> None:
+def check_signature(name: str, method: Method, original: Method) -> None:
     """Raise if ``method`` names a parameter for something that it would not receive there.
 
     Arguments are passed by position, so any other name is the author's own business.
     """
     passed = list(inspect.signature(original).parameters)[1:]  # without self
     own = list(inspect.signature(method).parameters)
-    if name == "running_cost":  # the one method that may add the date, at any place
-        own = [parameter for parameter in own if parameter != "t"]
-    for place, parameter in enumerate(own):
-        expected = passed[place] if place < len(passed) else None
+    if name == "running_cost" and "t" in own:  # the one method that may add the date, at any place
+        own.remove("t")
+    for parameter, expected in itertools.zip_longest(own, passed):
         misplaced = parameter in passed or expected is None
         if parameter in _KNOWN_NAMES and parameter != expected and misplaced:
             fate = f"would receive {expected}" if expected else "would never be passed"
@@ -38,34 +40,32 @@ def check_signature(name: str, method: Callable[..., Any], original: Callable[..
             )
 
 
-def with_date(running_cost: Callable[..., Any]) -> Callable[[float], Callable[..., Any]]:
-    """For each date, ``running_cost`` as a function of (x, y, u), wherever it takes ``t``."""
+def with_date(running_cost: Method) -> Method:
+    """``running_cost`` as a function of (t, x, y, u), whether and wherever it takes ``t``."""
     parameters = inspect.signature(running_cost).parameters
     if "t" not in parameters:
-        return lambda t: running_cost
+        return lambda t, *state: running_cost(*state)
     place = list(parameters).index("t")
     if place >= 3 or parameters["t"].kind is inspect.Parameter.KEYWORD_ONLY:
-        return lambda t: lambda *state: running_cost(*state, t=t)
-    return lambda t: lambda *state: running_cost(*state[:place], t, *state[place:])
+        return lambda t, *state: running_cost(*state, t=t)
+    return lambda t, *state: running_cost(*state[:place], t, *state[place:])
 
 
-def checked(
-    name: str, method: Callable[..., Any], least: float = -math.inf, **state: ArrayLike
-) -> Array:
+def checked(name: str, method: Method, least: float = -math.inf, **state: ArrayLike) -> Array:
     """``method`` at ``state``: finite floats above ``least``, which broadcast with the state."""
-    arrays = as_arrays(state)
+    arrays = read_only(**state)
     return valid(name, call(name, method, arrays), arrays, least)
 
 
-def as_arrays(state: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    """Read-only views of ``state``: ``x -= 1`` in a method must not move an engine's nodes."""
-    arrays = {name: np.asarray(values, dtype=float).view() for name, values in state.items()}
+def read_only(**state: ArrayLike) -> dict[str, Array]:
+    """Views of ``state`` that cannot be written: ``x -= 1`` must not move an engine's nodes."""
+    arrays = {name: floats(values).view() for name, values in state.items()}
     for values in arrays.values():
         values.flags.writeable = False
     return arrays
 
 
-def call(name: str, method: Callable[..., Any], state: dict[str, Array]) -> Any:
+def call(name: str, method: Method, state: dict[str, Array]) -> Any:
     """What ``method`` returns, with advice in place of the usual exceptions."""
     try:
         with np.errstate(all="ignore"):  # np.where evaluates both branches; the result is checked
@@ -87,7 +87,8 @@ def call(name: str, method: Callable[..., Any], state: dict[str, Array]) -> Any:
 
 def valid(name: str, result: Any, state: dict[str, Array], least: float = -math.inf) -> Array:
     """``result`` as floats, or an error that names the first state at which it is wrong."""
-    values, shape = np.asarray(result), np.broadcast(*state.values()).shape
+    values = np.asarray(result)
+    shape = np.broadcast(*state.values()).shape
     if values.dtype.kind not in "fiub":
         raise ValueError(f"{name} must return real numbers, not {result!r:.80}")
     pairs = zip(values.shape[::-1], shape[::-1], strict=False)
@@ -96,12 +97,14 @@ def valid(name: str, result: Any, state: dict[str, Array], least: float = -math.
             f"{name} returned the shape {values.shape}, which does not broadcast to the shape "
             f"{shape} of its states ({', '.join(state)})"
         )
-    values = values.astype(float, copy=False)
+    values = floats(values)
     if not values.size or (least < values.min() and values.max() < math.inf):
         return values
-    wrong = np.broadcast_to(~((least < values) & (values < math.inf)), shape).argmax()
-    value, *point = (np.broadcast_to(a, shape).flat[wrong] for a in (values, *state.values()))
-    where = ", ".join(f"{key} = {at:g}" for key, at in zip(state, point, strict=True))
+
+    values, *axes = np.broadcast_arrays(values, *state.values())
+    first = np.argmin((least < values) & (values < math.inf))
+    value = values.flat[first]
+    where = ", ".join(f"{key} = {a.flat[first]:g}" for key, a in zip(state, axes, strict=True))
     kind = OverflowAt if math.isinf(value) else ValueError
     sign = "must not be negative, but " if -math.inf < value < 0 else ""
     raise kind(f"{name} {sign}returned {value:g} at {where}")

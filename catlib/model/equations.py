@@ -1,25 +1,25 @@
 """A model's equations as the engines read them: called in one way, and checked at every call.
 
-This is also the one place that asks which methods a model has replaced. The answers become named
+It also asks which methods a model has replaced, so that no engine has to. The answers become named
 facts, such as ``scaled_loss``. Each only ever permits a shortcut that the benchmark's own formula
 justifies, so a method that is replaced by an equal one costs time and nothing else.
 """
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, elementwise, expand
+from .._support.arrays import Array, elementwise, expand, floats
 from .._support.quadrature import Rule
-from .calls import as_arrays, call, check_signature, checked, valid, with_date
-from .growth import FAR, far_states, growth_powers, power
-from .model import METHODS, Means, Model, mean_loss, unit_of_surplus
-from .subclassing import NEWER_METHODS, forget
+from .calls import Method, call, check_signature, checked, read_only, valid, with_date
+from .growth import FAR, far_states, growth_powers, power, unit_of_surplus
+from .model import METHODS, Means, Model, mean_loss, overrides
+from .subclassing import NEWER_METHODS, drop_caches
 
 _ROUNDING = 1e-12
 #: The methods that state the coupling.
@@ -37,11 +37,14 @@ class Equations:
     def __init__(self, model: Model, coupled: bool = False) -> None:
         if not isinstance(model, Model):
             raise ValueError(f"model must be a catlib.Model, not {model!r}")
-        forget(model)
-        self.model, self.coupled, self.jumps = model, coupled, model.jumps
+        drop_caches(model, vars(model))  # they may rest on a global variable that has changed
+        self.model = model
+        self.coupled = coupled
+        self.jumps = model.jumps
         self.unit = unit_of_surplus(model)
         #: The names of the methods that are not the benchmark's.
-        self.replaced = replaced = _replaced(model)
+        self.replaced = replaced = {name for name in METHODS if overrides(model, name)}
+        replaced -= {name for name in NEWER_METHODS if not callable(getattr(model, name))}
         for name in replaced:
             if inspect.isfunction(METHODS[name]):
                 check_signature(name, getattr(model, name), METHODS[name])
@@ -49,22 +52,24 @@ class Equations:
         #: The ruin level, which is never reached if the model has none.
         self.barrier = -math.inf if model.ruin_level is None else model.ruin_level
         self.closes = model.ruin_level is not None
-        #: The equations are the paper's, so that their breaks and scales are known in advance.
-        self.standard = not (replaced or self.closes or model.h is not None)
         #: The weights on prices and the start cannot move the hedge, so one solve serves for all.
         self.shares_solves = not (replaced or self.closes)
+        #: The equations are the paper's, so that their breaks and scales are known in advance.
+        self.standard = self.shares_solves and model.h is None
         #: The running cost takes the date. :attr:`dated` asks that of the coupling too.
         self.timed = "t" in inspect.signature(model.running_cost).parameters
         self.seasonal = "arrival_factor" in replaced
         #: The loss is the mark times a function of y and u.
         self.scaled_loss = "loss" not in replaced
+        self.own_income = "loss_income" in replaced
         #: Income always equals the mean loss, so that :meth:`net_income` is 0.
-        self.compensated = model.pricing == "compensated" and "loss_income" not in replaced
+        self.compensated = model.pricing == "compensated" and not self.own_income
         #: The marks are from a family with a name, whose density is smooth above its first mark.
         self.named_family = isinstance(model.family, str) and "jumps" not in replaced
         self.prices_may_jump = "price_jump" in replaced
-        #: The industry may move prices.
-        self.scarce = coupled and "scarcity" in replaced
+        #: An industry would move prices; and there is one that may.
+        self.own_scarcity = "scarcity" in replaced
+        self.scarce = coupled and self.own_scarcity
         #: The coupling may depend on the hedge, or on the date other than through the means.
         self.own_coupling = coupled and bool({"coupling", "_crowding"} & replaced)
 
@@ -84,11 +89,12 @@ class Equations:
             return np.zeros(())
         income = checked("loss_income", self.model.loss_income, y=y, u=u)
         loss = self.mean_loss(y, u) if factor else 0.0
-        return (mean_factor if self.model.pricing == "fixed" else factor) * income - factor * loss
+        income_factor = mean_factor if self.model.pricing == "fixed" else factor
+        return income_factor * income - factor * loss
 
     def mean_loss(self, y: ArrayLike, u: ArrayLike) -> Array:
         """The integral of the loss over nu."""
-        return checked("loss", lambda y, u: mean_loss(self.model, y, u), y=y, u=u)
+        return checked("loss", partial(mean_loss, self.model), y=y, u=u)
 
     def volatility(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> Array:
         """sigma."""
@@ -105,17 +111,15 @@ class Equations:
 
     def arrival_factor(self, t: ArrayLike) -> Array:
         """The factor on nu at each date. The method may be written for one date at a time."""
-
-        def factors(dates: Array) -> Array:
-            return elementwise(self._method("arrival_factor"), dates)
-
+        factors = partial(elementwise, self._method("arrival_factor"))
         return np.maximum(checked("arrival_factor", factors, least=-_ROUNDING, t=t), 0.0)
 
     def price_diffusion(self, small: Rule) -> tuple[float, float]:
         """The drift and the variance that the ``small`` marks of ``jumps.split`` add to Y."""
         z, rates = small
         eta = self.price_jump(z)
-        drift, index = rates @ eta, self.jumps.head_index
+        drift = rates @ eta
+        index = self.jumps.head_index
         if z.size and eta[0] and index >= 0:
             # The first node has the variance of the marks below it, but too little of their mean.
             eta_power = np.log2(self.price_jump(2 * z[0]) / eta[0])
@@ -126,16 +130,13 @@ class Equations:
         self, t: float, x: ArrayLike, y: ArrayLike, u: ArrayLike, means: Means | None = None
     ) -> Array:
         """f + F at the one date t."""
-        method = self._dated_cost(float(t)) if self.timed else self.model.running_cost
+        method = partial(self._dated_cost, float(t)) if self.timed else self.model.running_cost
         cost = checked("running_cost", method, x=self._open(x), y=y, u=u)
         return cost if means is None else cost + self.coupling(t, x, y, u, means)
 
     def coupling(self, t: float, x: ArrayLike, y: ArrayLike, u: ArrayLike, means: Means) -> Array:
         """F at the one date t."""
-
-        def method(x: Array, y: Array, u: Array) -> Any:
-            return self.model.coupling(float(t), x, y, u, means)
-
+        method = partial(_with_means, self.model.coupling, means, float(t))
         return checked("coupling", method, x=self._open(x), y=y, u=u)
 
     def terminal(self, x: ArrayLike, y: ArrayLike, means: Means | None = None) -> Array:
@@ -144,10 +145,7 @@ class Equations:
         cost = checked("terminal_cost", self.model.terminal_cost, x=x, y=y)
         if means is None:
             return cost
-
-        def coupling(x: Array, y: Array) -> Any:
-            return self.model.terminal_coupling(x, y, means)
-
+        coupling = partial(_with_means, self.model.terminal_coupling, means)
         return cost + checked("terminal_coupling", coupling, x=x, y=y)
 
     def cost_at_ruin(self, x: ArrayLike, y: ArrayLike) -> Array:
@@ -157,7 +155,7 @@ class Equations:
 
     def aggregates(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> dict[str, Array]:
         """The quantities that the population averages, by name."""
-        state = as_arrays({"x": self._open(x), "y": y, "u": u})
+        state = read_only(x=self._open(x), y=y, u=u)
         found = call("aggregates", self.model.aggregates, state)
         if not isinstance(found, Mapping):
             raise ValueError(f"aggregates must return a dict of arrays, not {found!r:.80}")
@@ -174,6 +172,18 @@ class Equations:
             raise ValueError(f"scarcity must be positive and finite, but is {price} at {means}")
         return math.log(price)
 
+    def costs(self, t: float, x: Array, y: Array, u: Array) -> dict[str, Array]:
+        """Every cost that is in use, and the size of the aggregates, by the name of its method."""
+        found = {"running_cost": self.running(t, x, y, u), "terminal_cost": self.terminal(x, y)}
+        if self.closes:
+            found["cost_at_ruin"] = self.cost_at_ruin(x, y)
+        means = self.typical_means
+        if means is not None:
+            found["coupling"] = self.coupling(t, x, y, u, means)
+            found["terminal_coupling"] = self.terminal(x, y, means)
+            found["aggregates"] = floats(sum(map(abs, self.aggregates(x, y, u).values())))
+        return found
+
     @property
     def middling_hedge(self) -> float:
         """A hedge to stand for the optimum before that is known. The benchmark's is near it."""
@@ -184,7 +194,8 @@ class Equations:
         """Means of a plausible size, at which to examine the coupling; None without one."""
         if not self.coupled:
             return None
-        model, nearby = self.model, np.array([-0.1, 0.0, 0.1])
+        model = self.model
+        nearby = np.array([-0.1, 0.0, 0.1])
         x = np.append(model.x0, model.x_crit + nearby * self.unit)[:, None]
         found = self.aggregates(x, model.y0 + nearby, self.middling_hedge)
         return {name: float(values.mean()) for name, values in found.items()}
@@ -196,48 +207,33 @@ class Equations:
             return self.timed
         try:  # the coupling always takes a date; it has no use for it if it accepts a mere object
             coupling: Any = self.model.coupling
-            coupling(object(), *self.far_states, self.typical_means)
+            coupling(object(), *far_states(self.model), self.typical_means)
         except Exception:
             return True
         return False
 
     @cached_property
-    def far_states(self) -> tuple[Array, ...]:
-        """The states at which growth is measured."""
-        return far_states(self.model.x_crit, self.model.theta, self.model.u_max, self.unit)
-
-    @cached_property
-    def powers(self) -> dict[str, tuple[float, float]]:
-        """For each cost, the powers at which it grows to the left and to the right."""
-        means = self.typical_means
-        dates = np.linspace(0.0, self.model.horizon, 5 if self.dated else 1)
-        costs: dict[str, Callable[..., Any]] = {
-            "running_cost": lambda *at: [expand(self.running(t, *at), *at) for t in dates],
-            "terminal_cost": lambda x, y, u: self.terminal(x, y),
-        }
-        if self.closes:
-            costs["cost_at_ruin"] = lambda x, y, u: self.cost_at_ruin(x, y)
-        if means is not None:
-            costs["coupling"] = lambda x, y, u: [
-                expand(self.coupling(t, x, y, u, means), x, y, u) for t in dates
-            ]
-            costs["terminal_coupling"] = lambda x, y, u: self.terminal(x, y, means)
-            costs["aggregates"] = lambda *at: sum(map(np.abs, self.aggregates(*at).values()))
-        return {name: growth_powers(cost, *self.far_states) for name, cost in costs.items()}
+    def powers(self) -> list[tuple[float, float, str]]:
+        """The :func:`.growth_powers` of each cost, at a few dates if it may depend on the date."""
+        powers = []
+        for t in np.linspace(0.0, self.model.horizon, 5 if self.dated else 1):
+            powers += growth_powers(partial(self.costs, t), self.model)
+        return powers
 
     @cached_property
     def growth(self) -> tuple[float, float]:
         """The largest powers of any cost as surplus falls, and as it rises; 0 if all level off."""
-        left, right = np.max(list(self.powers.values()), axis=0)
-        claimed = self.model.growth if "growth" in self.replaced else 0.0
-        return float(max(left, claimed)), float(right)
+        left, right, _ = zip(*self.powers, strict=True)
+        claimed = float(self.model.growth) if "growth" in self.replaced else 0.0
+        return max(*left, claimed), max(right)
 
     @cached_property
     def loss_power(self) -> float:
         """The power at which the loss grows with the mark. It matters only under a power tail."""
         if self.scaled_loss or math.isinf(self.jumps.tail_index):
             return 1.0
-        z, (_, y, u) = FAR * self.unit, self.far_states
+        z = FAR * self.unit
+        _, y, u = far_states(self.model)
         return power(expand(self.loss(y, z, u), z))
 
     @property
@@ -256,13 +252,14 @@ class Equations:
         return self.price_jump(self.marks[0])
 
     @cached_property
-    def _dated_cost(self) -> Callable[[float], Callable[..., Any]]:
+    def _dated_cost(self) -> Method:
         return with_date(self.model.running_cost)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
+        """All but ``_dated_cost``: a function that was made on the spot cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "_dated_cost"}
 
-    def _method(self, name: str) -> Any:
+    def _method(self, name: str) -> Method:
         """One of the ``NEWER_METHODS``: the benchmark's, if the model's is only a number."""
         if name in self.replaced:
             return getattr(self.model, name)
@@ -272,12 +269,5 @@ class Equations:
         return np.maximum(x, self.barrier) if self.closes else x
 
 
-def _replaced(model: Model) -> frozenset[str]:
-    """The methods that a parent, an assignment to the class or one to ``model`` has replaced."""
-    numbers = {name for name in NEWER_METHODS if not callable(getattr(model, name))}
-    return frozenset(
-        name
-        for name, original in METHODS.items()
-        if getattr(type(model), name) is not original
-        or (inspect.isfunction(original) and name in vars(model))
-    ).difference(numbers)
+def _with_means(method: Method, means: Means, *state: Any) -> Any:
+    return method(*state, means)

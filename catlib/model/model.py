@@ -10,22 +10,23 @@ where the equations are stated: every engine learns them from the methods of :cl
 """
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, elementwise, expand
+from .._support.arrays import Array, elementwise, expand, floats
 from .._support.errors import real
 from .._support.quadrature import Rule, normal_rule
 from . import subclassing
 from .breaks import find_breaks
 from .calls import checked, with_date
 from .families import as_family, carries_its_rates, describe, jump_measure
-from .growth import far_states, growth_powers
+from .growth import growth_powers
 from .jumps import JumpMeasure
 
 #: The population mean of each of ``Model.aggregates``, at one date.
@@ -145,12 +146,18 @@ class Model:
         subclassing.prepare(cls, Model, METHODS)
 
     def __post_init__(self) -> None:
-        self._check_numbers()
+        for field in dataclasses.fields(self):
+            name = field.name
+            value = getattr(self, name)
+            if name in FIELDS:
+                object.__setattr__(self, name, _checked_field(name, value))
+            elif field.type in (float, "float") and value is not None and not _is_number(value):
+                raise ValueError(f"{name} must be a number, not {value!r}")
         if self.pricing not in ("compensated", "fixed"):
             raise ValueError(f"pricing must be 'compensated' or 'fixed', not {self.pricing!r}")
         object.__setattr__(self, "family", as_family(self.family))
-        for name in _PARETO if carries_its_rates(self.family) else ():
-            if getattr(self, name) != getattr(Model, name):
+        for name in _PARETO:
+            if getattr(self, name) != getattr(Model, name) and carries_its_rates(self.family):
                 raise ValueError(
                     f"{name} has no effect when family is a density or a table of events, "
                     "which carries its own rates; change those, and leave it at its default"
@@ -158,28 +165,15 @@ class Model:
         if self.h is not None:
             self._check_h()
 
-    def _check_numbers(self) -> None:
-        for field in dataclasses.fields(self):
-            name, value = field.name, getattr(self, field.name)
-            if name in _NOT_NUMBERS or (name == "ruin_level" and value is None):
-                continue
-            if name in FIELDS:
-                above = 0.0 if name in _POSITIVE else None
-                least = None if name in _POSITIVE + _SIGNED else 1.0 if name in _EXPONENTS else 0.0
-                object.__setattr__(self, name, real(name, value, above=above, at_least=least))
-            elif field.type in (float, "float") and value is not None and not _is_number(value):
-                raise ValueError(f"{name} must be a number, not {value!r}")
-
     def _check_h(self) -> None:
         if not callable(self.h):
             raise ValueError(f"h must be a function of the hedge, or None, not {self.h!r}")
         u = np.linspace(0.0, self.u_max, 257)
         with np.errstate(all="ignore"):
             share = self.retention(u)
-        outside = ~((share >= -_ROUNDING) & (share <= 1 + _ROUNDING))
-        if outside.any():
-            i = outside.argmax()
-            raise ValueError(f"h must lie in [0, 1] up to u_max, but h({u[i]:g}) = {share[i]:g}")
+        for hedge, left in zip(u, share, strict=True):
+            if not -_ROUNDING <= left <= 1 + _ROUNDING:
+                raise ValueError(f"h must lie in [0, 1] up to u_max, but h({hedge:g}) = {left:g}")
         rising = np.diff(share) > _ROUNDING
         if rising.any():
             raise ValueError(f"h must not increase, but it does at u = {u[rising.argmax()]:g}")
@@ -187,7 +181,8 @@ class Model:
     def __repr__(self) -> str:
         shown = []
         for field in dataclasses.fields(self):
-            value, default = getattr(self, field.name), getattr(type(self), field.name, None)
+            value = getattr(self, field.name)
+            default = getattr(type(self), field.name, None)
             if not np.array_equal(value, default):  # type: ignore[arg-type]
                 shown.append(f"{field.name}={describe(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -197,14 +192,14 @@ class Model:
         subclassing.check_field_names(changes, self)
         return dataclasses.replace(self, **changes)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         """A pickle holds the fields, and none of what was computed from them."""
-        return subclassing.uncached(type(self), vars(self))
+        return subclassing.drop_caches(self, dict(vars(self)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict) -> None:
         """An older pickle may hold caches, which are dropped, or lack a field, which defaults."""
-        vars(self).update(subclassing.defaults(type(self)))
-        vars(self).update(subclassing.uncached(type(self), state))
+        state.pop("_marks", None)  # a cache of the release ab09479
+        vars(self).update(subclassing.defaults(self) | subclassing.drop_caches(self, state))
 
     @cached_property
     def jumps(self) -> JumpMeasure:
@@ -213,7 +208,7 @@ class Model:
 
     def drift(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> Array:
         """b: what surplus gains a year, before catastrophes and :meth:`loss_income`."""
-        return self.r * np.asarray(x, dtype=float) + self.premium - self.hedging_cost(u)
+        return self.r * floats(x) + self.premium - self.hedging_cost(u)
 
     def volatility(self, x: ArrayLike, y: ArrayLike, u: ArrayLike) -> Any:
         """sigma: the volatility of surplus between catastrophes."""
@@ -221,7 +216,7 @@ class Model:
 
     def loss(self, y: ArrayLike, z: ArrayLike, u: ArrayLike) -> Array:
         """l: what a catastrophe of mark z costs, at the log price y just before it."""
-        return np.exp(np.asarray(y, dtype=float)) * self.retention(u) * np.asarray(z, dtype=float)
+        return np.exp(floats(y)) * self.retention(u) * floats(z)
 
     def price_jump(self, z: ArrayLike) -> Any:
         """eta: the jump of the log price at a catastrophe of mark z. It has no compensator."""
@@ -263,12 +258,13 @@ class Model:
 
     def _crowding(self, weak: float, surge: float, x: ArrayLike, y: ArrayLike, means: Means) -> Any:
         # A mean whose weight is 0 is not read, so that a subclass need not keep it.
-        in_x = weak and weak * means["weak"] * self.shortfall(x)
-        return in_x + (surge and surge * means["surge"] * self.surge(y))
+        in_x = weak * means["weak"] * self.shortfall(x) if weak else 0.0
+        in_y = surge * means["surge"] * self.surge(y) if surge else 0.0
+        return in_x + in_y
 
     def retention(self, u: ArrayLike) -> Array:
         """h(u): the share of a loss that a hedge u leaves with the insurer."""
-        u = np.asarray(u, dtype=float)
+        u = floats(u)
         return np.exp(-self.gamma * u) if self.h is None else elementwise(self.h, u)
 
     def loss_income(self, y: ArrayLike, u: ArrayLike, mean_mark: float | None = None) -> Array:
@@ -279,16 +275,17 @@ class Model:
         factor's mean over the horizon.
         """
         if self.pricing == "fixed":
-            income = np.full(np.broadcast(np.asarray(y), u).shape, self._long_run_loss)
+            income = np.full(np.broadcast(y, u).shape, self._long_run_loss)
         else:
             income = mean_loss(self, y, u)
-        mean = self.jumps.moment(1) if mean_mark is not None else 0.0
-        return income * (mean_mark / mean) if mean and mean_mark is not None else income
+        if mean_mark is None or not self.jumps.moment(1):
+            return income
+        return income * (mean_mark / self.jumps.moment(1))
 
     @cached_property
     def _long_run_loss(self) -> float:
         """The mean loss without a hedge, if Y is normal with its long-run mean and variance."""
-        z, rates = self._marks
+        z, rates = self.fine_marks
         eta = expand(self.price_jump(z), z)
         mean = self.theta + rates @ eta / self.kappa
         sd = math.sqrt((self.sigma_i**2 + rates @ eta**2) / (2 * self.kappa))
@@ -296,12 +293,12 @@ class Model:
         return float(weights @ expand(mean_loss(self, mean + sd * scores, 0.0), scores))
 
     @cached_property
-    def _marks(self) -> Rule:
-        """A fine rule for nu, cut at the marks where the unhedged loss breaks."""
-        order = 1.0 if self.jumps.has_moment(1.0) else 0.0
-        z = self.jumps.rule(_BAND, order)[0]
+    def fine_marks(self) -> Rule:
+        # For mean_loss: a fine rule for nu, cut at the marks where the unhedged loss breaks.
+        order = float(self.jumps.has_moment(1.0))
+        z, rates = self.jumps.rule(_BAND, order)
         if not z.size or self.jumps.atoms is not None:
-            return self.jumps.rule(_BAND, order)
+            return z, rates
 
         def profile(logs: Array) -> Array:
             loss = checked("loss", self.loss, y=self.theta, z=np.exp(logs), u=0.0)
@@ -312,29 +309,32 @@ class Model:
 
     def shortfall(self, x: ArrayLike) -> Array:
         """psi_S(x) = (x_crit - x)_+."""
-        return np.maximum(self.x_crit - np.asarray(x, dtype=float), 0.0)
+        return np.maximum(self.x_crit - floats(x), 0.0)
 
     def surge(self, y: ArrayLike) -> Array:
         """psi_D(y) = (e^y - e^theta)_+."""
-        return np.maximum(np.exp(np.asarray(y, dtype=float)) - math.exp(self.theta), 0.0)
+        return np.maximum(np.exp(floats(y)) - math.exp(self.theta), 0.0)
 
     def hedging_cost(self, u: ArrayLike) -> Array:
         """What a hedge u costs per year."""
-        return 0.5 * self.chi * np.asarray(u, dtype=float) ** 2
+        return 0.5 * self.chi * floats(u) ** 2
 
     @cached_property
     def growth(self) -> float:
         """The power at which the cost grows as surplus falls, and at least 1. It is measured."""
-        running = with_date(self.running_cost)
-        costs: list[Callable[..., Array]] = [
-            lambda x, y, u: checked("running_cost", running(0.0), x=x, y=y, u=u),
-            lambda x, y, u: checked("terminal_cost", self.terminal_cost, x=x, y=y),
-        ]
-        states = far_states(self.x_crit, self.theta, self.u_max, unit_of_surplus(self))
-        return max(1.0, *(growth_powers(cost, *states)[0] for cost in costs))
+        running = partial(with_date(self.running_cost), 0.0)
+
+        def costs(x: Array, y: Array, u: Array) -> dict:
+            return {
+                "running_cost": checked("running_cost", running, x=x, y=y, u=u),
+                "terminal_cost": checked("terminal_cost", self.terminal_cost, x=x, y=y),
+            }
+
+        left, _, _ = max(growth_powers(costs, self))
+        return max(left, 1.0)
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Model))
+FIELDS = tuple(Model.__dataclass_fields__)
 #: The methods as this file defines them, to tell which ones a model has replaced.
 METHODS = {
     name: member
@@ -344,18 +344,31 @@ METHODS = {
 subclassing.open_up(Model)
 
 
+def overrides(model: Model, name: str) -> bool:
+    """Whether a parent, or an assignment to the class or to ``model``, has replaced a method."""
+    assigned = inspect.isfunction(METHODS[name]) and name in vars(model)
+    return assigned or getattr(type(model), name) is not METHODS[name]
+
+
 def mean_loss(model: Model, y: ArrayLike, u: ArrayLike) -> Array:
     """The compensator: the integral of ``model.loss`` over nu."""
-    if getattr(model.loss, "__func__", None) is METHODS["loss"]:  # a multiple of the mark
+    if not overrides(model, "loss"):  # it is then a multiple of the mark
         return model.jumps.moment(1) * model.loss(y, 1.0, u)
-    z, rates = model._marks
-    y, u = np.asarray(y, dtype=float)[..., None], np.asarray(u, dtype=float)[..., None]
+    z, rates = model.fine_marks
+    y = floats(y)[..., None]
+    u = floats(u)[..., None]
     return expand(model.loss(y, z, u), y, z, u) @ rates
 
 
-def unit_of_surplus(model: Model) -> float:
-    """The size of surplus that matters: 1, unless the model is not in units of capital."""
-    return max(abs(model.x0), abs(model.x_crit)) or 1.0
+def _checked_field(name: str, value: Any) -> Any:
+    """The ``value`` of a field of Model, as a float if it is to be a number."""
+    if name in _NOT_NUMBERS or (name == "ruin_level" and value is None):
+        return value
+    if name in _SIGNED:
+        return real(name, value)
+    if name in _POSITIVE:
+        return real(name, value, above=0.0)
+    return real(name, value, at_least=1.0 if name in _EXPONENTS else 0.0)
 
 
 def _is_number(value: Any) -> bool:

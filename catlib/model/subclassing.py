@@ -7,10 +7,10 @@ when a model is made. So a plain ``kappa = 2`` counts, in any parent or mixin, w
 
 import dataclasses
 import difflib
-import functools
 import inspect
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
+from functools import cached_property, wraps
 from typing import Any
 
 from .._support.errors import warn_caller
@@ -31,28 +31,29 @@ def open_up(base: Any) -> None:
             raise dataclasses.FrozenInstanceError(
                 f"cannot assign to {name!r}; use replace({name}=...)"
             )
-        if isinstance(getattr(type(model), name, None), functools.cached_property):
-            vars(model)["_assigned"] = {name, *vars(model).get("_assigned", ())}  # so, no cache
+        if _is_cached(model, name):  # what the user assigns must not be dropped like a cache
+            vars(model)["_assigned"] = {name, *getattr(model, "_assigned", ())}
         object.__setattr__(model, name, value)
 
     base.__setattr__ = __setattr__
 
 
-def prepare(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
+def prepare(cls: Any, base: type, methods: dict) -> None:
     """Make ``cls`` a frozen dataclass, in a way that lets its author do so again."""
     own = dict(vars(cls))
     if "__dataclass_fields__" in own:  # a copy of a prepared class, as slots=True makes one
         return
-    annotated = inspect.get_annotations(cls)
-    annotations: dict[str, Any] = {}
+    # The fields are what a plain mixin annotates, those given a new default, and the class's own.
+    annotations = {}
     for mixin in reversed(cls.__mro__[1:]):
-        if not dataclasses.is_dataclass(mixin):
-            found = inspect.get_annotations(mixin).items()
-            annotations |= {name: kind for name, kind in found if name in vars(mixin)}
+        for name, kind in inspect.get_annotations(mixin).items():
+            if name in vars(mixin) and not dataclasses.is_dataclass(mixin):
+                annotations[name] = kind
     annotations |= {name: Any for name in cls.__dataclass_fields__ if name in own}
+    annotated = inspect.get_annotations(cls)
     cls.__annotations__ = annotations | annotated
-    _check_names(cls, base, methods)
-    _check_newer_names(cls, base, annotated)
+    for doubt in _doubts(cls, base, methods, annotated):
+        warn_caller(doubt, UserWarning)
 
     dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq="__eq__" not in own)(cls)
     if "__init__" not in own:
@@ -64,28 +65,22 @@ def prepare(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
             setattr(cls, name, value)
 
 
-def defaults(cls: Any) -> dict[str, Any]:
-    """The class attribute of each field, unless it is a ``field(...)`` that makes its own."""
-    names = (field.name for field in dataclasses.fields(cls) if field.init)
-    found = {name: getattr(cls, name) for name in names if hasattr(cls, name)}
-    not_values = dataclasses.Field, types.MemberDescriptorType  # the second is a slot
-    return {name: value for name, value in found.items() if not isinstance(value, not_values)}
+def defaults(model: Any) -> dict[str, Any]:
+    """The class attribute of each field, unless that is a ``field(...)`` or a slot."""
+    found = {}
+    for field in dataclasses.fields(model):
+        value = getattr(type(model), field.name, field)
+        if field.init and not isinstance(value, dataclasses.Field | types.MemberDescriptorType):
+            found[field.name] = value
+    return found
 
 
-def uncached(cls: type, state: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes ``state`` of an instance, without the results of its cached properties."""
-    return {
-        name: value
-        for name, value in state.items()
-        if not isinstance(getattr(cls, name, None), functools.cached_property)
-        or name in state.get("_assigned", ())
-    }
-
-
-def forget(model: Any) -> None:
-    """Drop what ``model`` has cached. It may rest on a global variable that has since changed."""
-    for name in set(vars(model)) - set(uncached(type(model), dict(vars(model)))):
-        vars(model).pop(name, None)
+def drop_caches(model: Any, attributes: dict) -> dict:
+    """Remove the results of the cached properties of ``model`` from its ``attributes``."""
+    for name in attributes.keys() - attributes.get("_assigned", ()):
+        if _is_cached(model, name):
+            attributes.pop(name, None)
+    return attributes
 
 
 def check_field_names(names: Iterable[Any], model: Any) -> None:
@@ -99,11 +94,15 @@ def check_field_names(names: Iterable[Any], model: Any) -> None:
             raise ValueError(f"{owner.__name__} has no field {name!r}; {hint}")
 
 
+def _is_cached(model: Any, name: str) -> bool:
+    return isinstance(getattr(type(model), name, None), cached_property)
+
+
 def _with_defaults(init: Any) -> Any:
-    @functools.wraps(init)
+    @wraps(init)
     def __init__(model: Any, **given: Any) -> None:
         # A subclass's own __init__ may call this one, which knows only its own class's fields.
-        for name, value in defaults(type(model)).items():
+        for name, value in defaults(model).items():
             if name in (init.__kwdefaults__ or ()):
                 given.setdefault(name, value)
         for field in dataclasses.fields(model):
@@ -114,33 +113,38 @@ def _with_defaults(init: Any) -> Any:
     return __init__
 
 
-def _check_names(cls: Any, base: type, methods: Mapping[str, Any]) -> None:
-    """Refuse a field that hides a method, and warn of a member that will have no effect."""
-    owner, members = cls.__name__, vars(cls)
-    for name in set(cls.__annotations__) & set(methods) - NEWER_METHODS:
-        raise ValueError(f"{owner}.{name} would hide Model.{name}; give the field another name")
-    for name, member in members.items():
-        if inspect.isfunction(member) and name not in methods and not name.startswith("_"):
-            for meant in set(difflib.get_close_matches(name, methods, 1, _MISSPELT)) - set(members):
-                warn_caller(f"{owner}.{name} overrides nothing; did you mean {meant}?", UserWarning)
-    for mixin in set(cls.__bases__) & set(cls.__mro__[cls.__mro__.index(base) + 1 :]):
-        for name in set(vars(mixin)) & {*methods, *cls.__dataclass_fields__} & set(vars(base)):
-            message = f"Model.{name} hides {mixin.__name__}.{name}; list that parent first"
-            warn_caller(f"{message} in the class {owner}", UserWarning)
+def _doubts(cls: Any, base: Any, methods: dict, annotated: dict) -> Iterator[str]:
+    """A warning for each name in ``cls`` that will not do what it seems to.
 
+    A field that would hide a method raises an error.
+    """
+    members = vars(cls)
+    for name in cls.__annotations__ | members:
+        member = members.get(name)
+        label = f"{cls.__name__}.{name}"
+        if name in NEWER_METHODS:
+            if not callable(getattr(cls, name)):
+                yield (
+                    f"{label} is not a method, so the solvers do not read it; "
+                    f"define {name}(self, ...), or rename the field"
+                )
+        elif name in methods and name in cls.__annotations__:
+            raise ValueError(f"{label} would hide Model.{name}; give the field another name")
+        elif inspect.isfunction(member) and not name.startswith("_"):
+            for meant in difflib.get_close_matches(name, methods, 1, _MISSPELT):
+                if meant not in members:
+                    yield f"{label} overrides nothing; did you mean {meant}?"
 
-def _check_newer_names(cls: Any, base: Any, annotated: Mapping[str, Any]) -> None:
-    """Warn a subclass that seems to mean something of its own by a name that ``base`` now has."""
-    owner, members = cls.__name__, vars(cls)
-    for name in NEWER_METHODS & {*members, *annotated}:
-        if not callable(getattr(cls, name, None)):
-            message = f"{owner}.{name} is not a method, so the solvers do not read it"
-            warn_caller(f"{message}; define {name}(self, ...), or rename the field", UserWarning)
+    after_base = cls.__mro__[cls.__mro__.index(base) + 1 :]
+    for mixin in set(cls.__bases__).intersection(after_base):
+        for name in vars(mixin).keys() & {*methods, *base.__dataclass_fields__}:
+            yield f"Model.{name} hides {mixin.__name__}.{name}; list that parent first"
+
+    # A subclass for an earlier release may have a field of this name, and read it itself.
     functions = filter(inspect.isfunction, members.values())
     reads_it = any("ruin_level" in function.__code__.co_names for function in functions)
     if "ruin_level" in annotated and reads_it and cls.cost_at_ruin is base.cost_at_ruin:
-        warn_caller(
-            f"{owner}.ruin_level closes the firm at that surplus. If that is meant, define "
-            "cost_at_ruin or drop the annotation; if not, rename the field",
-            UserWarning,
+        yield (
+            f"{cls.__name__}.ruin_level closes the firm at that surplus. If that is meant, define "
+            "cost_at_ruin or drop the annotation; if not, rename the field"
         )
