@@ -6,7 +6,7 @@ known chance, and at each the loss may carry the path across. So no ruin is miss
 and no loss is met with income that comes after it.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,55 +15,55 @@ from .loops import OUT_OF_REACH
 from .shocks import Shock
 
 
-class Ruin(NamedTuple):
-    """For each path, the share of the step at which it is ruined (inf if not), and its surplus."""
-
-    moment: Array
-    surplus: Array
-
-
 def find_ruin(
     barrier: float, x: Array, gain: Array, variance: Array, shock: Shock, losses: Array
-) -> Ruin:
-    """The ruin of paths that start at ``x``, and over the step ``gain`` so much but for ``losses``.
+) -> tuple[Array, Array]:
+    """For each path, the share of the step at which it is ruined (inf if not), and its surplus.
 
-    ``variance`` is that of the step's diffusion. There is one loss for each event of ``shock``.
+    The paths start at ``x``, and over the step ``gain`` so much but for ``losses``, of which there
+    is one for each event of ``shock``. ``variance`` is that of the step's diffusion.
     """
-    ruin = Ruin(np.full(x.size, np.inf), np.full(x.size, barrier))
-    # For each path: the share of the step that is done, its height, and the gain still to come.
-    done, height, rest = np.zeros(x.size), x - barrier, gain.copy()
+    ruined_at = np.full(x.size, np.inf)
+    landing = np.full(x.size, barrier)
+    done = np.zeros(x.size)  # the share of the step
+    height = x - barrier
+    to_come = gain.copy()
     patience = shock.patience.copy()
 
-    def advance(paths: np.ndarray | slice, moment: Array | float, normals: Array | float) -> None:
+    def advance(paths: np.ndarray, moment: Any, normals: Any) -> None:
         """Move ``paths`` along their bridges to ``moment``, and ruin those that touch."""
-        span, left = moment - done[paths], 1 - done[paths]
-        spread = np.sqrt(variance[paths] * span * (1 - span / left))
-        rise = rest[paths] * span / left + spread * normals
-        start, end = height[paths], height[paths] + rise
+        begun = done[paths]
+        span = moment - begun
+        share = span / (1 - begun)  # of what is left of the step
+        spread = variance[paths] * span
+        rise = to_come[paths] * share + np.sqrt(spread * (1 - share)) * normals
+        start = height[paths]
+        end = start + rise
         # A bridge from the height a to b stays clear with the chance 1 - exp(-2 a b / variance). So
         # a path touches once minus the logarithms of those chances add up to its patience.
-        heights = np.maximum(start, 0.0) * np.maximum(end, 0.0)
-        exponent = 2 * heights / (variance[paths] * span + TINY)
+        exponent = 2 * start.clip(0.0) * end.clip(0.0) / (spread + TINY)
         with np.errstate(divide="ignore"):
             patience[paths] += np.log(-np.expm1(-exponent))
-        touches = (patience[paths] <= 0) & np.isinf(ruin.moment[paths])
+        touches = (patience[paths] <= 0) & np.isinf(ruined_at[paths])
         # The moment of touching is taken to divide the span as the two heights do.
-        share = np.abs(start) / (np.abs(start) + np.abs(end) + TINY)
-        ruin.moment[paths] = np.where(touches, done[paths] + share * span, ruin.moment[paths])
-        done[paths], height[paths], rest[paths] = moment, end, rest[paths] - rise
+        touched_at = begun + span * abs(start) / (abs(start) + abs(end) + TINY)
+        ruined_at[paths[touches]] = touched_at[touches]
+        done[paths] = moment
+        height[paths] = end
+        to_come[paths] -= rise
 
-    moments, normals = 1 - shock.ages, shock.bridge_normals
+    moments = 1 - shock.ages
     waiting = np.argsort(moments, kind="stable")
     while waiting.size:  # the first event of each path, then the second, and so on
-        first = np.unique(shock.hit[waiting], return_index=True)[1]
-        events, waiting = waiting[first], np.delete(waiting, first)
-        paths = shock.hit[events]
-        advance(paths, moments[events], normals[events])
+        paths, first = np.unique(shock.hit[waiting], return_index=True)
+        events = waiting[first]
+        waiting = np.delete(waiting, first)
+        advance(paths, moments[events], shock.bridge_normals[events])
         height[paths] -= losses[events]
-        falls = (height[paths] <= 0) & np.isinf(ruin.moment[paths])
-        ruin.moment[paths[falls]] = moments[events[falls]]
-        ruin.surplus[paths[falls]] += height[paths[falls]]
+        fallen = paths[(height[paths] <= 0) & np.isinf(ruined_at[paths])]
+        ruined_at[fallen] = done[fallen]
+        landing[fallen] += height[fallen]
     # Only a path within a few deviations of the barrier has any chance of touching it now.
-    near = height * (height + rest) <= OUT_OF_REACH * variance
+    near = height * (height + to_come) <= OUT_OF_REACH * variance
     advance(np.flatnonzero(near & (done < 1)), 1.0, 0.0)
-    return ruin
+    return ruined_at, landing

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from .._support.arrays import Array, Interval
+from .._support.arrays import Array
 
 
 class Estimate:
@@ -23,20 +23,23 @@ class Estimate:
         """``terms`` are independent, with one law at even positions and one at odd ones."""
         if not np.isfinite(terms).all():
             raise ValueError("the simulation overflowed; check the units of r, theta and the marks")
-        self._terms = terms
-        self.mean = float(terms[0] + (terms - terms[0]).mean())  # exact if all are equal
-        spread = sum(part.size * (part - part[0]).var(ddof=1) for part in (terms[::2], terms[1::2]))
-        self.se = math.sqrt(spread) / terms.size
-        half = float(ndtri(0.975)) * self.se
-        self.interval: Interval = self.mean - half, self.mean + half
+        self.terms = terms
+        departures = terms - terms[0]  # so that the result is exact if all terms are equal
+        self.mean = float(terms[0] + departures.mean())
+        halves = terms[::2], terms[1::2]
+        variance_of_sum = sum(half.size * (half - half[0]).var(ddof=1) for half in halves)
+        self.se = math.sqrt(variance_of_sum) / terms.size
+        margin = float(ndtri(0.975)) * self.se
+        self.interval = self.mean - margin, self.mean + margin
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):
             return NotImplemented
-        if other._terms.size != self._terms.size:
-            sizes = f"{self._terms.size} and {other._terms.size}"
-            raise ValueError(f"paths must be the same in both runs, not {sizes}")
-        return Estimate(self._terms - other._terms)
+        if other.terms.size != self.terms.size:
+            raise ValueError(
+                f"paths must be the same in both runs, not {self.terms.size} and {other.terms.size}"
+            )
+        return Estimate(self.terms - other.terms)
 
     def __repr__(self) -> str:
         return f"{self.mean:.4g} (standard error {self.se:.2g})"

@@ -4,160 +4,198 @@ A table is refined until it reproduces its function at states that some trial pa
 has a node a hair to each side of every step that the survey found, so no cell straddles one.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import interpn
 
 from .._support.arrays import Array, Interval, cells
 from .._support.errors import warn_caller
-from ..common.policy import Feedback, Solution, survey_of
+from ..common.policy import Solution, survey_of
 from ..model.breaks import HAIR
-from ..model.survey import Survey
-from .loops import Bilinear
-from .losses import Losses
+from .cohort import Cohort
+from .plan import Plan
+from .shocks import Shocks, Stream
 
-#: The integrals of the loss over nu, as functions of the log price and the hedge.
-Integrals = Callable[[Array, Array], Sequence[Array]]
 # Mean errors to aim for, as shares of the largest value. Either moves a cost far less than the
-# bias of the default step does. A table that misses by the third is warned of.
-_HEDGE_ERROR, _RATE_ERROR, _TOO_ROUGH = 3e-4, 3e-5, 0.01
+# bias of the default step does.
+_HEDGE_ERROR = 3e-4
+_RATE_ERROR = 3e-5
+_TOO_ROUGH = 0.01  # a table that misses by more is warned of
 _LARGEST = 200_000  # entries beyond which a table is not refined: about a second of work
+# Trial paths, and the dates at which they decide: enough to show where a table must be right.
+_SCOUTS = 64
+_SCOUTED_DATES = 12
 
 
-class _Axis(NamedTuple):
-    """So many even nodes between ``ends``, and the ``sides`` of each step."""
+class _Axis:
+    """A table's ``nodes``: ``count`` even ones between ``ends``, and the ``sides`` of steps."""
 
-    ends: Interval
-    count_even: int
-    sides: Array
+    def __init__(self, ends: Interval, count: int, sides: Array) -> None:
+        self.ends = ends
+        self._count = count
+        self._sides = sides
+        even = np.linspace(*ends, count)
+        self.nodes = np.union1d(even, sides.clip(*ends))
+        #: The indices of the nodes that are left if every second even one is dropped.
+        self.halved = np.flatnonzero(~np.isin(self.nodes, even[1::2]))
 
-    @property
-    def nodes(self) -> Array:
-        return np.union1d(np.linspace(*self.ends, self.count_even), self.sides.clip(*self.ends))
+    def doubled(self) -> "_Axis":
+        return _Axis(self.ends, 2 * self._count - 1, self._sides)
 
-    def evened(self, points: Array) -> Array:
-        """Where ``points`` would lie if all the nodes were evenly spaced between the ends."""
-        if not self.sides.size:
-            return points
-        return np.interp(points, self.nodes, np.linspace(*self.ends, self.nodes.size))
-
-    def halved(self) -> np.ndarray:
-        """The indices of the nodes that are left if every second even one is dropped."""
-        return np.flatnonzero(~np.isin(self.nodes, np.linspace(*self.ends, self.count_even)[1::2]))
+    def locate(self, plan: Plan, points: Array) -> tuple:
+        """The cell of each point, and the share of the way across it."""
+        if self._sides.size:  # move the points to where they would lie among even nodes
+            points = np.interp(points, self.nodes, np.linspace(*self.ends, self.nodes.size))
+        return plan.loops.locate(points, *self.ends, self.nodes.size)
 
 
-def hedge_table(exact: Feedback, solution: Solution, visits: Array, read: Bilinear) -> Feedback:
-    """The hedge ``exact`` of ``solution`` from a table; ``visits`` has the rows t, x, y and u."""
-    t, x, y, u = visits
-    model = solution.model
+def with_tables(plan: Plan) -> Plan:
+    """``plan``, after its slow functions have been replaced by tables."""
+    solved = isinstance(plan.policy, Solution)
+    if solved or not plan.equations.scaled_loss:
+        t, x, y, u, paid = _scout(plan)
+        plan.rates = _rate_table(plan, paid, u)
+        if solved:
+            plan.feedback = _hedge_table(plan, t, x, y, u)
+    return plan
+
+
+def _scout(plan: Plan) -> Array:
+    """t, x, y, u and y + log P on some trial paths, a quarter of which meet a large loss."""
+    stressed = range(0, _SCOUTS, 4) if plan.added.exist else ()
+    shocks = Shocks(plan, [Stream((0,), _SCOUTS, stressed)])
+    cohort = Cohort(plan, shocks.start)
+    deciding = np.linspace(0, plan.timetable.steps - 1, _SCOUTED_DATES, dtype=int).tolist()
+    visits = []
+    for n, shock in enumerate(shocks):
+        if n in deciding:
+            cohort.decide(n)
+            cohort.price(plan.log_scarcity(n))
+            state = plan.timetable.dates[n], cohort.x, cohort.y, cohort.u, cohort.paid
+            is_open = np.broadcast_to(cohort.open, _SCOUTS)
+            visits.append(np.compress(is_open, np.broadcast_arrays(*state), axis=1))
+        cohort.move(n, shock)
+    return np.hstack(visits)
+
+
+def _hedge_table(plan: Plan, t: Array, x: Array, y: Array, u: Array) -> Callable:
+    """``plan.feedback`` from a table that gives the hedges u at the visited t, x and y."""
+    solution: Any = plan.policy
+    horizon = solution.model.horizon
+    ruin_level = solution.model.ruin_level
     # A closed firm's hedge is 0, and must not leak into the first cell above the barrier.
-    lowest = -np.inf if model.ruin_level is None else np.nextafter(model.ruin_level, np.inf)
-    x_range = max(solution.x_range[0], lowest), solution.x_range[1]
-    x, y = np.clip(x, *x_range), np.clip(y, *solution.y_range)
+    lowest = -np.inf if ruin_level is None else np.nextafter(ruin_level, np.inf)
+    x_range = np.maximum(solution.x_range, lowest)
+    x = x.clip(*x_range)
     low, centre, high = np.quantile(x, [0.1, 0.5, 0.9])
-    width = float(high - low) or 1.0
+    width = high - low or 1.0
 
-    def place(x: Any) -> Array:  # nodes are dense where the paths are, and reach far
+    def place(x: Array) -> Any:  # nodes are dense where the paths are, and reach far
         distance = x - centre
-        return distance / (width + np.abs(distance))
+        return distance / (width + abs(distance))
 
     def phase(t: Any) -> Array:  # dates crowd towards the horizon, as changes do
-        return 1 - np.maximum(1 - t / model.horizon, 0.0) ** (2 / 3)
+        return 1 - np.maximum(1 - t / horizon, 0.0) ** (2 / 3)
 
     def hedges(phases: Array, y: Array, places: Array) -> Array:
-        x = np.maximum(centre + width * places / (1 - np.abs(places)), lowest)
-        dates = (model.horizon * (1 - (1 - s) ** 1.5) for s in phases)
-        return np.array([exact(x, y[:, None], date) for date in dates])
+        x = np.maximum(centre + width * places / (1 - abs(places)), lowest)
+        dates = horizon * (1 - (1 - phases) ** 1.5)
+        return np.array([plan.feedback(x, y[:, None], date) for date in dates])
 
     in_t = in_y = in_x = np.empty(0)
-    if survey := survey_of(solution):
-        in_t, in_y, in_x = survey.calendar.breaks, survey.y.steps, survey.x.steps
-    # A break begins a stretch, so it is its own later side.
-    both_sides = np.append(in_t - HAIR * model.horizon, in_t)
+    survey = survey_of(solution)
+    if survey:
+        breaks = survey.calendar.breaks
+        in_t = np.append(breaks - HAIR * horizon, breaks)  # a break is its own later side
+        in_y = _sides(survey.y.steps, 1.0)
+        in_x = _sides(survey.x.steps, width)
     axes = [
-        _Axis((0.0, 1.0), 11, phase(both_sides)),
-        _Axis(solution.y_range, 9, _sides(in_y)),
-        _Axis((float(place(x_range[0])), float(place(x_range[1]))), 33, place(_sides(in_x, width))),
+        _Axis((0.0, 1.0), 11, phase(in_t)),
+        _Axis(solution.y_range, 9, in_y),
+        _Axis(place(x_range), 33, place(in_x)),
     ]
-    axes, values, error = _refined(hedges, axes, [phase(t), y, place(x)], u, _HEDGE_ERROR)
-    _admit("hedge", error)
-    phases, box = axes[0].nodes, np.array([axis.ends for axis in axes[1:]])
+    axes, table, error = _refined(hedges, axes, [phase(t), y, place(x)], u, _HEDGE_ERROR)
+    _warn_if_rough("hedge", error)
+    phases, prices, places = axes
 
     def feedback(x: Array, y: Array, t: float) -> Array:
-        n, share = cells(phases, phase(t))
-        now = values[n] + share * (values[n + 1] - values[n])
-        return read(now[None], box, axes[1].evened(y), axes[2].evened(place(x)))[0]
+        n, share = cells(phases.nodes, phase(t))
+        now = table[n] + share * (table[n + 1] - table[n])
+        rows = prices.locate(plan, y)
+        columns = places.locate(plan, place(x))
+        return plan.loops.bilinear(now[None], *rows, *columns)[0]
 
     return feedback
 
 
-def rate_table(losses: Losses, survey: Survey, y: Array, u: Array, read: Bilinear) -> Integrals:
-    """``losses.rates`` from a table around the visited ``y`` and ``u``, and exact beyond it."""
-    exact, margin, u_max = losses.rates, max(np.ptp(y) / 2, 0.05), survey.model.u_max
-    prices = y.min() - margin, y.max() + margin
-    hedges = 0.0, min(1.5 * u.max(), u_max) or 1e-9
+def _rate_table(plan: Plan, y: Array, u: Array) -> Callable:
+    """``plan.rates`` from a table around the visited ``y`` and ``u``, and exact beyond it."""
+    exact = plan.rates
+    survey = plan.survey
+    u_max = plan.model.u_max
+    margin = max(np.ptp(y) / 2, 0.05)
+    cheapest = y.min() - margin
+    dearest = y.max() + margin
+    most = min(1.5 * u.max(), u_max) or 1e-9  # an axis needs some length
     axes = [
-        _Axis(prices, 65, _sides(survey.y.steps)),
-        _Axis(hedges, 65, _sides(survey.u.steps, u_max / 2)),
+        _Axis((cheapest, dearest), 65, _sides(survey.y.steps, 1.0)),
+        _Axis((0.0, most), 65, _sides(survey.u.steps, u_max / 2)),
     ]
 
     def rates(y: Array, u: Array) -> Array:
-        return np.moveaxis(np.array([exact(np.full(u.size, row), u) for row in y]), 1, 2)
+        return np.swapaxes([exact(np.full(u.size, price), u) for price in y], 1, 2)
 
-    axes, values, error = _refined(rates, axes, [y, u], np.transpose(exact(y, u)), _RATE_ERROR)
-    if losses.scaled and (error > _RATE_ERROR or survey.u.all.size):
+    axes, table, error = _refined(rates, axes, [y, u], np.transpose(exact(y, u)), _RATE_ERROR)
+    if plan.equations.scaled_loss and (error > _RATE_ERROR or survey.u.all.size):
         return exact  # which costs little more
-    _admit("mean loss", error)
-    tables, box = np.moveaxis(values, 2, 0).copy(), np.array([axis.ends for axis in axes])
+    _warn_if_rough("mean loss", error)
+    prices, hedges = axes
+    tables = np.moveaxis(table, 2, 0).copy()
 
-    def tabulated(y: Array, u: Array) -> Any:
-        u = u if u.size == y.size else np.full(y.size, u)
-        found = read(tables, box, axes[0].evened(y), axes[1].evened(u))
-        if y.min() < box[0, 0] or y.max() > box[0, 1] or u.max() > box[1, 1]:
-            beyond = np.flatnonzero((y < box[0, 0]) | (y > box[0, 1]) | (u > box[1, 1]))
+    def tabulated(y: Array, u: Array) -> Array:
+        if u.size != y.size:
+            u = np.full(y.size, u)
+        found = plan.loops.bilinear(tables, *prices.locate(plan, y), *hedges.locate(plan, u))
+        if y.min() < cheapest or y.max() > dearest or u.max() > most:
+            beyond = (y < cheapest) | (y > dearest) | (u > most)
             found[:, beyond] = exact(y[beyond], u[beyond])
         return found
 
     return tabulated
 
 
-def _sides(steps: Array, unit: float = 1.0) -> Array:
+def _sides(steps: Array, unit: float) -> Array:
     return np.append(steps - HAIR * unit, steps + HAIR * unit)
 
 
 def _refined(
-    function: Callable[..., Array],
-    axes: list[_Axis],
-    points: list[Array],
-    truth: Array,
-    tolerance: float,
+    function: Callable, axes: list[_Axis], points: list[Array], truth: Array, tolerance: float
 ) -> tuple[list[_Axis], Array, float]:
     """Finer ``axes``, ``function`` on them, and its error against the ``truth`` at ``points``."""
-    inside = np.clip(np.transpose(points), *np.transpose([axis.ends for axis in axes]))
+    inside = tuple(at.clip(*axis.ends) for at, axis in zip(points, axes, strict=True))
+    size = abs(truth).max(axis=0) + 1e-12
 
-    def miss(nodes: list[Array], values: Array) -> float:
-        errors = np.abs(interpn(nodes, values, inside) - truth).mean(axis=0)
-        return float(np.max(errors / (np.abs(truth).max(axis=0) + 1e-12)))
+    def miss(nodes: list[Array], table: Array) -> float:
+        return np.max(abs(interpn(nodes, table, inside) - truth).mean(axis=0) / size)
 
     while True:
         nodes = [axis.nodes for axis in axes]
-        values = function(*nodes)
-        if (error := miss(nodes, values)) <= tolerance or values.size > _LARGEST:
-            return axes, values, error
+        table = function(*nodes)
+        error = miss(nodes, table)
+        if error <= tolerance or table.size > _LARGEST:
+            return axes, table, error
         # Double the nodes of the axes on which it would hurt most to halve them.
         harms = []
         for k, axis in enumerate(axes):
-            kept = axis.halved()
-            harms.append(miss([*nodes[:k], nodes[k][kept], *nodes[k + 1 :]], values.take(kept, k)))
+            fewer = nodes.copy()
+            fewer[k] = axis.nodes[axis.halved]
+            harms.append(miss(fewer, table.take(axis.halved, k)))
         much = min(max(harms), (error + max(harms)) / 2)
-        axes = [
-            axis._replace(count_even=2 * axis.count_even - 1) if harm >= much else axis
-            for axis, harm in zip(axes, harms, strict=True)
-        ]
+        axes = [a.doubled() if harm >= much else a for a, harm in zip(axes, harms, strict=True)]
 
 
-def _admit(name: str, error: float) -> None:
+def _warn_if_rough(name: str, error: float) -> None:
     if error > _TOO_ROUGH:
         warn_caller(f"the {name} is so rough that the simulation's table misses it by {error:.0%}")

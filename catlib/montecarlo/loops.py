@@ -13,8 +13,6 @@ import numpy as np
 
 from .._support.arrays import Array
 
-Bilinear = Callable[[Array, Array, Array, Array], Array]
-_BLOCK = 512  # points whose cells fit the fastest cache
 _INSIDE = 1 + 1e-12  # keeps a point on the upper edge in the last cell
 #: Beyond this product of a bridge's heights, over its variance, it touches with a chance of 4e-18.
 OUT_OF_REACH = 20.0
@@ -23,27 +21,32 @@ OUT_OF_REACH = 20.0
 class Loops(NamedTuple):
     """One version of each of the functions below."""
 
-    bilinear: Bilinear
-    normals: Callable[..., None]
-    revert: Callable[..., Array]
-    advance: Callable[..., Array]
+    locate: Callable
+    bilinear: Callable
+    normals: Callable
+    revert: Callable
+    advance: Callable
 
 
-def _bilinear(tables: Array, box: Array, first: Array, second: Array) -> Array:
-    """Each of ``tables`` at the points (``first``, ``second``).
+def _locate(points: Array, low: float, high: float, count: int) -> tuple:
+    """Each point's cell among ``count`` even nodes, and the share of the way across that cell.
 
-    A table is an even grid on ``box``, which has a row (low, high) for each coordinate. It is held
-    constant beyond that.
+    A point beyond ``low`` or ``high`` is taken to be there.
     """
-    count, rows, columns = tables.shape
-    per_a, per_b = (rows - 1) / (box[0, 1] - box[0, 0]), (columns - 1) / (box[1, 1] - box[1, 0])
-    a = np.clip((first - box[0, 0]) * per_a, 0, rows - _INSIDE)
-    b = np.clip((second - box[1, 0]) * per_b, 0, columns - _INSIDE)
-    i, j = np.floor(a), np.floor(b)
-    corner, flat = (i * columns + j).astype(np.intp), tables.reshape(count, -1)
-    p, q, r, s = (flat.take(corner + k, axis=1) for k in (0, 1, columns, columns + 1))
-    low, high = p + (b - j) * (q - p), r + (b - j) * (s - r)
-    return low + (a - i) * (high - low)
+    position = np.fmin(np.fmax((points - low) * ((count - 1) / (high - low)), 0.0), count - _INSIDE)
+    cell = position.astype(np.uint32)
+    return cell, position - cell
+
+
+def _bilinear(tables: Array, row: Array, down: Array, column: Array, across: Array) -> Array:
+    """Each of ``tables``, at points that have been located among its rows and its columns."""
+    count, _, width = tables.shape
+    flat = tables.reshape(count, -1)
+    corner = row.astype(np.intp) * width + column
+    p, q, r, s = (flat.take(corner + k, axis=1) for k in (0, 1, width, width + 1))
+    upper = p + across * (q - p)
+    lower = r + across * (s - r)
+    return upper + down * (lower - upper)
 
 
 def _normals(rng: np.random.Generator, out: Array, first: int, last: int) -> None:
@@ -60,9 +63,9 @@ def _advance(
     x: Array,
     drift: Array,
     income: Array,
-    dt: float,
     variance: Array,
     noise: Array,
+    dt: float,
     level: float,
     safe: Array,
 ) -> Array:
@@ -73,18 +76,18 @@ def _advance(
     near = np.flatnonzero(heights <= OUT_OF_REACH * variance)
     spread = np.broadcast_to(variance, x.shape)[near]
     with np.errstate(all="ignore"):
-        missed = np.where(spread > 0, -np.expm1(-2 * np.abs(heights[near]) / spread), 1.0)
+        missed = np.where(spread > 0, -np.expm1(-2 * abs(heights[near]) / spread), 1.0)
     safe[near] *= missed * (new[near] >= level)
     return new
 
 
-PLAIN = Loops(_bilinear, _normals, _revert, _advance)
+PLAIN = Loops(_locate, _bilinear, _normals, _revert, _advance)
 
 
 def _normals_loop(rng: np.random.Generator, out: Array, first: int, last: int) -> None:
-    for date in range(out.shape[0]):
-        for coordinate in range(out.shape[1]):
-            row = out[date, coordinate, first:last]
+    for date in out:
+        for coordinate in date:
+            row = coordinate[first:last]
             for n in range(row.size):
                 row[n] = rng.standard_normal()
 
@@ -93,9 +96,9 @@ def _advance_loop(
     x: Array,
     drift: Array,
     income: Array,
-    dt: float,
     variance: Array,
     noise: Array,
+    dt: float,
     level: float,
     safe: Array,
 ) -> Array:
@@ -109,25 +112,18 @@ def _advance_loop(
     return new
 
 
-def _bilinear_loop(tables: Array, box: Array, first: Array, second: Array) -> Array:
-    count, rows, columns = tables.shape
-    per_a, per_b = (rows - 1) / (box[0, 1] - box[0, 0]), (columns - 1) / (box[1, 1] - box[1, 0])
-    low_a, low_b, found = box[0, 0], box[1, 0], np.empty((count, first.size))
-    down, across, corner = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK, np.uint32)
-    for start in range(0, first.size, _BLOCK):
-        firsts, seconds = first[start : start + _BLOCK], second[start : start + _BLOCK]
-        for n in range(firsts.size):  # a loop of its own, so that it uses vector instructions
-            a = min(max(0.0, (firsts[n] - low_a) * per_a), rows - _INSIDE)
-            b = min(max(0.0, (seconds[n] - low_b) * per_b), columns - _INSIDE)
-            i, j = np.floor(a), np.floor(b)
-            down[n], across[n], corner[n] = a - i, b - j, np.int32(i * columns + j)
-        for k in range(count):
-            p, out = tables[k].reshape(-1), found[k, start:]
-            q, r, s = p[1:], p[columns:], p[columns + 1 :]
-            for n in range(firsts.size):
-                c = corner[n]
-                low, high = p[c] + across[n] * (q[c] - p[c]), r[c] + across[n] * (s[c] - r[c])
-                out[n] = low + down[n] * (high - low)
+def _bilinear_loop(tables: Array, row: Array, down: Array, column: Array, across: Array) -> Array:
+    count, _, width = tables.shape
+    found = np.empty((count, row.size))
+    for k, p in enumerate(tables.reshape(count, -1)):
+        q = p[1:]
+        r = p[width:]
+        s = r[1:]
+        for n in range(row.size):
+            c = np.uint32(row[n] * width + column[n])  # unsigned, which saves a test of its sign
+            upper = p[c] + across[n] * (q[c] - p[c])
+            lower = r[c] + across[n] * (s[c] - r[c])
+            found[k, n] = upper + down[n] * (lower - upper)
     return found
 
 
@@ -139,18 +135,17 @@ def compiled() -> Loops:
     except ImportError:
         return PLAIN
 
-    def jit(function: Any) -> Any:
+    def jit(function: Callable) -> Callable:
+        options: Any = {"nogil": True, "error_model": "numpy"}
         try:
-            return njit(cache=True, nogil=True, error_model="numpy")(function)
+            return njit(function, cache=True, **options)
         except RuntimeError:  # there is nowhere to write a cache
-            return njit(nogil=True, error_model="numpy")(function)
+            return njit(function, **options)
 
     advance_loop = jit(_advance_loop)
 
-    def advance(
-        x: Array, drift: Array, income: Array, dt: float, variance: Array, *rest: Any
-    ) -> Array:
-        drift, income, variance = (np.broadcast_to(a, x.shape) for a in (drift, income, variance))
-        return advance_loop(x, drift, income, dt, variance, *rest)
+    def advance(x: Array, drift: Array, income: Array, variance: Array, *rest: Any) -> Array:
+        for_each_path = (np.broadcast_to(a, x.shape) for a in (drift, income, variance))
+        return advance_loop(x, *for_each_path, *rest)
 
-    return Loops(jit(_bilinear_loop), jit(_normals_loop), jit(_revert), advance)
+    return Loops(jit(_locate), jit(_bilinear_loop), jit(_normals_loop), jit(_revert), advance)

@@ -1,7 +1,8 @@
 """Simulate a policy, and read means, quantiles and sample paths from the result."""
 
 import dataclasses
-import math
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from ..model import Model
 from ..model.survey import Survey
 from .cohort import Cohort
 from .estimate import Estimate
-from .plan import STREAM, Plan
-from .shocks import Shocks, Stream
+from .lookup import with_tables
+from .parallel import in_cohorts
+from .plan import Plan
+from .shocks import Shocks, Stream, make_streams
 
 _MAIN, _PILOT, _SAMPLES = range(3)  # independent random streams of one seed
 _PILOT_PATHS = 31  # an odd number, so that their median is the outcome of one of them
@@ -68,7 +71,8 @@ class Paths:
 class Simulation:
     """What a policy costs and risks.
 
-    Each figure is an :class:`~catlib.montecarlo.estimate.Estimate`.
+    Each figure is an :class:`~catlib.montecarlo.estimate.Estimate`. A simulation can be pickled if
+    its model and its policy can.
 
     Attributes
     ----------
@@ -86,36 +90,52 @@ class Simulation:
         Each path's :class:`Outcomes`, for any other statistic.
     """
 
-    def __init__(self, plan: Plan, paths: int, seed: int, method: str) -> None:
-        self.model, self.steps = plan.model, plan.timetable.steps
-        self.paths, self.seed, self.method, self._plan = paths, seed, method, plan
+    def __init__(self, make_plan: Callable[[], Plan], paths: int, seed: int, method: str) -> None:
+        self._make_plan = make_plan
+        plan = self._plan
+        self.model = plan.model
+        self.steps = plan.timetable.steps
+        self.paths = paths
+        self.seed = seed
+        self.method = method
+        self._p = plan.p
+        self._finite_exposure = plan.losses.finite_exposure
         stress = method == "importance" and plan.added.exist
-        plain = math.ceil(paths / 2) / paths if stress else 1.0  # every second path is stressed
+        streams, plain = make_streams((seed, _MAIN), paths, 1, stress)
 
         def run(shocks: Shocks) -> Array:
-            """A column for each path: its five totals, whether it closed, x, y and its weight."""
-            cohort = Cohort(plan.rules, shocks.start)
+            """A column for each path: x, y, its weight, whether it closed, and its totals."""
+            cohort = Cohort(plan, shocks.start)
             for _ in cohort.march(shocks):
                 pass
-            closed = np.broadcast_to(np.logical_not(cohort.open), cohort.x.shape)
-            return np.vstack([cohort.totals, closed, cohort.x, cohort.y, shocks.weights(plain)])
+            closed = ~np.broadcast_to(cohort.open, cohort.x.shape)
+            return np.vstack([cohort.x, cohort.y, shocks.weights(plain), closed, cohort.totals])
 
-        streams = [Stream((seed, _PILOT), _PILOT_PATHS)]
-        for index, first in enumerate(range(0, paths, STREAM)):
-            size = min(STREAM, paths - first)
-            streams.append(Stream((seed, _MAIN, index), size, range(1, size, 2) if stress else ()))
-        pilot, rows = np.split(plan.run(run, streams), [_PILOT_PATHS], axis=1)
-        totals, (x, y, weights) = rows[:-3], rows[-3:]
-        self.outcomes = Outcomes(x.copy(), y, totals[0], totals[-1] > 0, weights.copy())
-        self._final, self._weights = x, weights
+        columns = in_cohorts(plan, [Stream((seed, _PILOT), _PILOT_PATHS), *streams], run)
+        pilot, main = np.hsplit(columns, [_PILOT_PATHS])
+        x, y, weights, closed, cost = main[:5]
+        self.outcomes = Outcomes(x.copy(), y, cost, closed > 0, weights.copy())
+        self._final = x
+        self._weights = weights
 
         # Weights multiply only the departure from a typical path, found on a stream of its own.
         # That keeps the mean unbiased, and a quantity that is certain comes out exact.
-        typical = np.median(pilot[:-3], axis=1)[:, None]
-        cost, spent, self._retained, safe, outside, closed = typical + weights * (totals - typical)
-        self.cost, self.expenditure = Estimate(cost), Estimate(spent)
-        self.weak, self.ruin = Estimate(1 - safe), Estimate(closed)
+        typical = np.median(pilot[3:], axis=1, keepdims=True)
+        terms = typical + weights * (main[3:] - typical)
+        closed, cost, spent, self._retained, safe, outside = terms
+        self.cost = Estimate(cost)
+        self.expenditure = Estimate(spent)
+        self.weak = Estimate(1 - safe)
+        self.ruin = Estimate(closed)
         warn_if_outside(outside.mean(), f"paths spend {outside.mean():.0%} of their time")
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return with_tables(self._make_plan())
+
+    def __getstate__(self) -> dict:
+        """A plan holds functions that cannot be pickled, so it is made again if it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_plan"}
 
     def __repr__(self) -> str:
         return (
@@ -126,9 +146,8 @@ class Simulation:
     @property
     def exposure(self) -> Estimate:
         """The expected sum of the p-th powers of retained losses, the integral of A_p."""
-        if not self._plan.losses.finite_exposure:
-            p = self._plan.losses.p
-            raise ValueError(f"the exposure of order p = {p:g} is infinite for {self.model}")
+        if not self._finite_exposure:
+            raise ValueError(f"the exposure of order p = {self._p:g} is infinite for {self.model}")
         return Estimate(self._retained)
 
     def quantile(self, level: float) -> Estimate:
@@ -150,14 +169,14 @@ class Simulation:
         """Unweighted paths of the model. One seed and count give every policy the same shocks."""
         count = whole("count", count, at_least=1)
         require_memory(24.0 * count * (self.steps + 1), f"count = {count} sample paths")
-        shocks = self._plan.shocks([Stream((self.seed, _SAMPLES), count)])
-        cohort = Cohort(self._plan.rules, shocks.start)
+        shocks = Shocks(self._plan, [Stream((self.seed, _SAMPLES), count)])
+        cohort = Cohort(self._plan, shocks.start)
         states = np.empty((3, count, self.steps + 1))
-        for n, _ in enumerate(cohort.march(shocks)):
-            states[:, :, n] = np.broadcast_arrays(cohort.x, cohort.y, cohort.u * cohort.open)
+        for n in cohort.march(shocks):
+            states[..., n] = np.broadcast_arrays(cohort.x, cohort.y, cohort.u * cohort.open)
         return Paths(self._plan.timetable.times, *states)
 
-    def _inverse(self, levels: Array) -> Array:
+    def _inverse(self, levels: Array | float) -> Array:
         order = np.argsort(self._final)
         below = np.cumsum(self._weights[order])
         return self._final[order[np.searchsorted(below, levels * below[-1])]]
@@ -165,7 +184,7 @@ class Simulation:
     def _point(self, level: float) -> float:
         if real("level", level, above=0.0) >= 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
-        point = float(self._inverse(np.array(level)))
+        point = float(self._inverse(level))
         beyond = min((self._final <= point).sum(), (self._final >= point).sum())
         if beyond < _FEWEST_IN_TAIL:
             raise ValueError(
@@ -214,7 +233,8 @@ def simulate(
         An equilibrium whose means enter the coupling and the scarcity of ``model``. By default
         that is ``policy``, if it is an equilibrium; otherwise the insurer is alone.
     """
-    paths, seed = whole("paths", paths, at_least=4), whole("seed", seed, at_least=0)
+    paths = whole("paths", paths, at_least=4)
+    seed = whole("seed", seed, at_least=0)
     if method not in ("importance", "plain"):
         raise ValueError(f"method must be 'importance' or 'plain', not {method!r}")
     require_memory(250.0 * paths, f"paths = {paths}")
@@ -227,5 +247,5 @@ def simulate(
     elif industry is not None and not is_equilibrium(industry):
         raise ValueError(f"industry must be a result of catlib.equilibrium, not {industry!r}")
     survey = Survey(model, coupled=industry is not None)
-    plan = Plan(survey, policy, paths, steps, real("p", p, above=0.0), industry)
-    return Simulation(plan, paths, seed, method)
+    make_plan = partial(Plan, survey, policy, paths, steps, real("p", p, above=0.0), industry)
+    return Simulation(make_plan, paths, seed, method)

@@ -1,7 +1,5 @@
 """The dates of a simulation: equal steps, and one more date at each break in time."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..model.calendar import Calendar
@@ -21,22 +19,25 @@ class Timetable:
         Whether each date is a break.
     """
 
-    def __init__(self, survey: Survey, count: int, others: Sequence[Survey]) -> None:
+    def __init__(self, survey: Survey, count: int, *others: Survey) -> None:
         horizon = survey.model.horizon
-        calendars = (own.calendar_for(horizon / count) for own in (survey, *others))
-        self.calendar = Calendar.joined(*calendars)
-        self.times = self.calendar.with_breaks(np.linspace(0.0, horizon, count + 1))
-        self.steps, self.lengths = self.times.size - 1, np.diff(self.times)
-        self.is_break = np.diff(self.calendar.stretch(self.times), prepend=0) > 0
-        self.dates = np.where(self.is_break, self.calendar.inside(self.times), self.times)
-        self.factors = survey.arrival_factors(self.times)
-        self.storm_years = self.factors * self.lengths
+        calendar = Calendar.joined(
+            *(own.calendar_for(horizon / count) for own in (survey, *others))
+        )
+        self.hair = calendar.hair
+        self.times = times = calendar.with_breaks(np.linspace(0.0, horizon, count + 1))
+        self.lengths = lengths = np.diff(times)
+        self.steps = lengths.size
+        self.is_break = np.diff(calendar.stretch(times), prepend=0) > 0
+        self.dates = np.where(self.is_break, calendar.inside(times), times)
+        self.factors = survey.arrival_factors(times)
+        self.storm_years = self.factors * lengths
 
         delta = survey.model.delta
-        self.discounts = np.exp(-delta * self.times)
+        self.discounts = np.exp(-delta * times)
         #: By date, the trapezoid rule's discounted weights on the step before, and the step after.
-        self.before = self.discounts * np.append(0.0, self.lengths) / 2
-        self.after = self.discounts * np.append(self.lengths, 0.0) / 2
+        self.before = self.discounts * np.append(0.0, lengths) / 2
+        self.after = self.discounts * np.append(lengths, 0.0) / 2
         #: By date, the discounted length of the step over which the hedge is held.
-        middles = self.times[1:] - self.lengths / 2
-        self.held = np.append(self.lengths * np.exp(-delta * middles), 0.0)
+        middles = times[1:] - lengths / 2
+        self.held = np.append(lengths * np.exp(-delta * middles), 0.0)

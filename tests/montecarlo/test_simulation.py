@@ -1,9 +1,11 @@
 """The simulator against the solver, closed forms and its own claimed coverage."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
 import pytest
+from general import Reinsured
 from reference import CONSTANT_HEDGE, WEAK
 from scipy import stats
 
@@ -117,6 +119,21 @@ def test_common_random_numbers():
     assert a.sample_paths(3).x.shape == (3, 51)
 
 
+@pytest.mark.parametrize("kind", ["constant", "solution", "equilibrium", "own loss"])
+def test_a_pickled_simulation_gives_the_same_figures_and_paths(kind, benchmark, stressed):
+    model = Reinsured(ruin_level=0.5) if kind == "own loss" else Model()
+    policy = {"solution": benchmark, "equilibrium": stressed}.get(kind, 0.5)
+    run = simulate(model, policy, 200, steps=5)
+    loaded = pickle.loads(pickle.dumps(run))
+    assert (loaded.cost - run.cost).interval == (0, 0)
+    assert loaded.exposure.mean == run.exposure.mean
+    assert loaded.quantile(0.2).mean == run.quantile(0.2).mean
+    np.testing.assert_array_equal(loaded.outcomes.cost, run.outcomes.cost)
+    paths = pickle.loads(pickle.dumps(loaded.sample_paths(3)))
+    np.testing.assert_allclose(paths.u, run.sample_paths(3).u, rtol=1e-12)
+    np.testing.assert_allclose(paths.x, run.sample_paths(3).x, rtol=1e-12)
+
+
 def test_memory_does_not_grow_with_paths_times_steps():
     simulate(Model(), 0.5, 10, steps=2)
     tracemalloc.start()
@@ -158,3 +175,23 @@ def test_the_finite_market_gap_is_the_insurers_own_weight(stressed):
     assert close(five.cost, alone.cost.mean / 5, alone.cost.se / 5)
     assert five.cost.se < five.cost.mean / 10
     assert 1.5 < alone.distance.mean / five.distance.mean < 5**0.5
+    assert pickle.loads(pickle.dumps(five)).distances["weak"].mean == five.distance.mean
+
+
+@pytest.mark.parametrize("ruin_level", [None, 0.5])
+def test_a_market_without_aggregates_is_its_mean_field(ruin_level):
+    class Taxed(Model):
+        def aggregates(self, x, y, u):
+            return {}
+
+        def coupling(self, t, x, y, u, means):
+            return 0.1 * u
+
+        def scarcity(self, means):
+            return 1.5
+
+    model = Taxed(ruin_level=ruin_level, horizon=1)
+    industry = catlib.equilibrium(model, catlib.Grid.stretched(model, nt=4, nx=30, ny=4, nu=8))
+    gap = finite_market(industry, 3, 100, steps=5)
+    assert gap.cost.interval == pytest.approx((0, 0), abs=1e-12)
+    assert gap.distance.mean == 0 and gap.distances == {}

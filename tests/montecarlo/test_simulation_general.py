@@ -12,6 +12,7 @@ import pytest
 from general import EXPECTED, MARKETS, SINGLE, Base, BuildersMarket, event_table, small_marks
 from scipy import special, stats
 from scipy.integrate import quad
+from scipy.interpolate import interpn
 
 import catlib
 from catlib import Model, simulate
@@ -19,6 +20,7 @@ from catlib.experiments import finite_market
 from catlib.model.families import Events
 from catlib.model.survey import Survey
 from catlib.montecarlo import loops
+from catlib.montecarlo.lookup import with_tables
 from catlib.montecarlo.plan import Plan
 
 
@@ -104,12 +106,10 @@ def test_the_compensator_of_a_nonlinear_loss_follows_the_price_and_the_hedge():
     run = simulate(model, lambda x, y, t: 1 + np.tanh(x - y), 40_000, steps=5)
     assert abs(run.cost.mean) < 3 * run.cost.se < 0.03
 
-    plan = Plan(Survey(model), 0.2, 10, 5, 2.0, None)
-    y, u = (
-        np.array([0.123, -0.31, 9.0, 0.0]),
-        np.array([0.2, 0.2, 0.2, 1.9]),
-    )  # two beyond the table
-    for k, income in enumerate(plan.rules.rates(y, u)[0]):
+    plan = with_tables(Plan(Survey(model), 0.2, 10, 5, 2.0, None))
+    y = np.array([0.123, -0.31, 9.0, 0.0])  # the last two states are beyond the table
+    u = np.array([0.2, 0.2, 0.2, 1.9])
+    for k, income in enumerate(plan.rates(y, u)[0]):
         ends = np.sort([0.05, 1000, *np.maximum(np.array([0.5, 4.5]) * np.exp(u[k] - y[k]), 0.05)])
         z = np.unique([np.geomspace(a, b, 4001) for a, b in zip(ends, ends[1:], strict=False)])
         exact = np.trapezoid(model.loss(y[k], z, u[k]) * model.jumps.density(z), z)
@@ -214,14 +214,19 @@ def test_a_hedge_that_no_table_can_follow_is_reported():
         simulate(Model(), noise, 10, steps=20)
 
 
-def test_the_compiled_lookup_is_the_plain_one():
-    pytest.importorskip("numba")
-    rng, box = np.random.default_rng(0), np.array([[-1.0, 2.0], [0.0, 0.5]])
-    tables, points = rng.random((3, 7, 5)), np.hstack([box, rng.normal(size=(2, 1000))])
-    found = loops.PLAIN.bilinear(tables, box, *points)
-    assert loops.compiled() is not loops.PLAIN
-    np.testing.assert_allclose(loops.compiled().bilinear(tables, box, *points), found, rtol=1e-14)
-    np.testing.assert_allclose(found[:, :2], tables[:, [0, -1], [0, -1]], atol=1e-10)
+@pytest.mark.parametrize("version", ["plain", "compiled"])
+def test_a_lookup_is_scipys_and_constant_beyond_its_table(version):
+    if version == "compiled":
+        pytest.importorskip("numba")
+        assert loops.compiled() is not loops.PLAIN
+    own = loops.compiled() if version == "compiled" else loops.PLAIN
+    rng = np.random.default_rng(0)
+    tables = rng.random((3, 7, 5))
+    y, u = np.hstack([[[-1.0, 2.0], [0.0, 0.5]], rng.normal(size=(2, 1000))])
+    found = own.bilinear(tables, *own.locate(y, -1.0, 2.0, 7), *own.locate(u, 0.0, 0.5, 5))
+    nodes = np.linspace(-1, 2, 7), np.linspace(0, 0.5, 5)
+    exact = [interpn(nodes, table, (y.clip(-1, 2), u.clip(0, 0.5))) for table in tables]
+    np.testing.assert_allclose(found, exact, atol=1e-10)
 
 
 @pytest.mark.parametrize(
