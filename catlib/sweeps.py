@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._support import workers as pool
-from ._support.arrays import Array
 from ._support.errors import AccuracyWarning, tolerance, warn_caller, whole
 from ._support.progress import hidden, progress
 from ._support.threads import cores
@@ -19,8 +18,9 @@ from .api import TOL
 from .common.meanfield import Loop
 from .experiments import cumulative_exposure, discounted_expenditure, initial_hedge, initial_value
 from .highorder import solver
-from .highorder.results import Solution, finest, numerical_error
+from .highorder.results import numerical_error
 from .model import Model, ou
+from .model.checks import trial_calls
 from .model.equations import Equations
 from .model.subclassing import check_field_names
 from .model.survey import Survey
@@ -33,7 +33,6 @@ Row = dict[str, Any]
 Group = dict[int, Model]
 
 _MOST_CASES = 10**6
-_STATISTICS = {"expenditure": discounted_expenditure, "exposure": cumulative_exposure}
 
 
 def sweep(
@@ -58,6 +57,9 @@ def sweep(
       the numbers are NaN; and ``message``, the reason. Cases that are not ok raise one warning;
     - for a model with a ruin level, ``ruin_probability`` at the horizon.
 
+    A swept field that has one of these names keeps it, and the result is then called, for example,
+    ``exposure_result``.
+
     If the model overrides no method, cases that differ only in weights that cannot move the hedge
     share one solve. A case that cannot be sent to a worker, or that means something else there, is
     solved in this process, with a warning.
@@ -80,7 +82,8 @@ def sweep(
     """
     import pandas as pd
 
-    cases, tol = _cases(model, values), tolerance(tol, TOL)
+    cases = _cases(model, values)
+    tol = tolerance(tol, TOL)
     if executor is not None and (workers is not None or not isinstance(executor, Executor)):
         raise ValueError(
             "executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), "
@@ -93,32 +96,31 @@ def sweep(
         count = 1
 
     groups, rows = _grouped(model, cases, equilibrium)
+    work = partial(_solve_group, coupled=equilibrium, tol=tol)
+    fingerprint = partial(_fingerprint, coupled=equilibrium)
     with progress("sweep", len(cases), "case") as bar:
         bar.update(len(rows))
-        work = partial(_solve_group, coupled=equilibrium, tol=tol)
-        fingerprint = partial(_fingerprint, coupled=equilibrium)
         for group, done in pool.run(work, fingerprint, groups, executor, count):
-            rows |= dict.fromkeys(group, _failure(done)) if isinstance(done, Exception) else done
+            rows |= _failures(group, done) if isinstance(done, Exception) else done
             bar.update(len(group))
 
-    results = ["value", "hedge", "error", "hedge_error"]
-    results += [name + end for name in _STATISTICS for end in ("", "_error")]
+    columns = ["value", "hedge", "error", "hedge_error"]
+    columns += ["expenditure", "expenditure_error", "exposure", "exposure_error"]
     if equilibrium:
-        results += ["weak_moment", "iterations", "exploitability"]
+        columns += ["weak_moment", "iterations", "exploitability"]
     if model.ruin_level is not None or "ruin_level" in values:
-        results.append("ruin_probability")
-    _warn_of_statuses(cases, rows)
-    records = [case | rows[n] for n, case in enumerate(cases)]
-    return pd.DataFrame(records, columns=[*values, *results, "status", "message"])
-
-
-def _warn_of_statuses(cases: list[Row], rows: dict[int, Row]) -> None:
-    """One warning for all the cases that failed, and one for all that are inaccurate."""
+        columns.append("ruin_probability")
+    results = pd.DataFrame([rows[n] for n in sorted(rows)], columns=[*columns, "status", "message"])
     for status, kind in ("failed", UserWarning), ("inaccurate", AccuracyWarning):
-        if found := [n for n in range(len(cases)) if rows[n]["status"] == status]:
-            first = f"the first is {cases[found[0]]}: {rows[found[0]]['message']}"
-            count = f"{len(found)} of {len(cases)} cases"
-            warn_caller(f"{count} have the status '{status}'; {first}", kind)
+        messages = results.message[results.status == status]
+        if messages.size:
+            warn_caller(
+                f"{messages.size} of {len(cases)} cases have the status '{status}'; "
+                f"the first is {cases[messages.index[0]]}: {messages.iloc[0]}",
+                kind,
+            )
+    results = results.rename(columns={name: f"{name}_result" for name in values})
+    return pd.concat([pd.DataFrame(cases), results], axis=1)
 
 
 def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
@@ -129,10 +131,12 @@ def _cases(model: Model, values: Mapping[str, Iterable[Any]]) -> list[Row]:
     check_field_names(values, model)
     axes = []
     for name, axis in values.items():
-        axes.append(list(axis) if isinstance(axis, Iterable) and not isinstance(axis, str) else [])
+        is_list = isinstance(axis, Iterable) and not isinstance(axis, str)
+        axes.append(list(axis) if is_list else [])
         if not axes[-1]:
             raise ValueError(f"values[{name!r}] must be a list of one or more values, not {axis!r}")
-    if (size := math.prod(map(len, axes))) > _MOST_CASES:
+    size = math.prod(map(len, axes))
+    if size > _MOST_CASES:
         raise ValueError(f"values cross to {size:,} cases, and the limit is a million")
     return [dict(zip(values, case, strict=True)) for case in itertools.product(*axes)]
 
@@ -147,7 +151,7 @@ def _grouped(model: Model, cases: list[Row], coupled: bool) -> tuple[list[Group]
             changed = model.replace(**case)
             shares = Equations(changed, coupled).shares_solves
         except Exception as error:  # a user's method may raise anything
-            failures[n] = _failure(error)
+            failures |= _failures([n], error)
             continue
         # A value may be unhashable, but the cases that share it hold the very same object.
         moving = tuple(id(value) for name, value in case.items() if name not in harmless)
@@ -155,41 +159,44 @@ def _grouped(model: Model, cases: list[Row], coupled: bool) -> tuple[list[Group]
     return list(groups.values()), failures
 
 
-def _fingerprint(group: Group, coupled: bool) -> Array:
+def _fingerprint(group: Group, coupled: bool) -> list[str]:
     """Some values of the methods. A worker imports a module afresh, and may have other globals."""
     model = next(iter(group.values()))
-    equations = Equations(model, coupled)
-    if equations.standard and equations.named_family:  # no code of the user's is involved
-        return np.zeros(1)
-    x, y, u, z = _scattered_states(equations)
-    dates, means = np.linspace(0.0, model.horizon, 101), equations.typical_means
-    # A cost takes one date at a time, and an income may be an integral. Those get fewer states.
-    found: list[Any] = [equations.running(t, x[:50], y[:50], u[:50], means) for t in dates]
-    found += [equations.running(0.0, x, y, u, means), equations.terminal(x, y, means)]
-    found += [equations.cost_at_ruin(x, y) if equations.closes else x]
-    found += [equations.drift(x, y, u), equations.volatility(x, y, u), equations.loss(y, z, u)]
-    found += [equations.net_income(y[:9], u[:9]), equations.price_jump(z)]
-    found += [equations.arrival_factor(dates), equations.jumps.moment(1, z.min())]
-    found += [equations.log_scarcity(means), *(means or {}).values()]
-    return np.array([np.sum(values) for values in found])
-
-
-def _scattered_states(equations: Equations) -> tuple[Array, Array, Array, Array]:
-    """The same x, y, u and z in every process: to ten units from the start, and any usual mark."""
-    model, unit = equations.model, equations.unit
-    in_x, in_y, in_u, in_z = np.random.default_rng(0).random((4, 1000))
-    x, y = model.x0 + unit * np.sinh(6 * in_x - 3), model.y0 + in_y - 0.5
-    return x, y, model.u_max * in_u, unit * 10 ** (4 * in_z - 3)
+    try:
+        equations = Equations(model, coupled)
+        if equations.standard and equations.named_family:  # no code of the user's is involved
+            return []
+        # The same states in every process: to ten units from the start, and any usual mark.
+        in_x, in_y, in_z, in_u = np.random.default_rng(0).random((4, 1000))
+        x = model.x0 + equations.unit * np.sinh(6 * in_x - 3)
+        y = model.y0 + in_y - 0.5
+        z = equations.unit * 10 ** (4 * in_z - 3)
+        u = model.u_max * in_u
+        dates = np.linspace(0.0, model.horizon, 101)
+        means = equations.typical_means
+        found: list = [
+            *trial_calls(equations, x, y, z, u).values(),
+            equations.arrival_factor(dates),
+            equations.jumps.moment(1, z.min()),
+            equations.log_scarcity(means),
+            # A cost takes one date at a time, and an income may be an integral: so fewer states.
+            *(equations.running(t, x[:50], y[:50], u[:50], means) for t in dates),
+            equations.net_income(y[:9], u[:9]),
+        ]
+    except Exception:  # the solve itself will report the fault
+        return []
+    return [f"{np.sum(values):.9g}" for values in found]  # the last digits vary by processor
 
 
 def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
+    solved: Any
     try:
         # The smallest value has the largest relative error, so that solve bounds the others.
         model = min(group.values(), key=lambda m: float(ou.surge_value(m, m.y0, coupled=coupled)))
         survey = Survey(model, coupled)
         with hidden():
             if coupled:
-                solved: Solution = solver.equilibrium([survey], [1.0], tol, Loop())[0]
+                solved = solver.equilibrium([survey], [1.0], tol, Loop())[0]
             else:
                 solved = solver.solve(survey, tol)
         return {
@@ -197,30 +204,34 @@ def _solve_group(group: Group, coupled: bool, tol: float) -> dict[int, Row]:
             for n, case in group.items()
         }
     except Exception as error:  # a user's method may raise anything
-        return dict.fromkeys(group, _failure(error))
+        return _failures(group, error)
 
 
 def _row(solved: Any, coupled: bool) -> Row:
-    model, equations = solved.model, finest(solved).survey.equations
+    model = solved.model
     row = {
         "value": initial_value(solved),
         "hedge": initial_hedge(solved),
         "error": solved.error,
         "hedge_error": solved.hedge_error,
+        "expenditure": discounted_expenditure(solved),
+        "expenditure_error": numerical_error(discounted_expenditure, solved),
+        "exposure": math.inf,
+        "exposure_error": 0.0,
         "ruin_probability": solved.ruin_probability(model.horizon),
         "status": "inaccurate" if solved.shortcoming else "ok",
         "message": solved.shortcoming,
     }
-    for name, statistic in _STATISTICS.items():
-        if name == "exposure" and math.isinf(model.jumps.moment(2 * equations.loss_power)):
-            row |= {name: math.inf, f"{name}_error": 0.0}
-        else:
-            row |= {name: statistic(solved), f"{name}_error": numerical_error(statistic, solved)}
+    if math.isfinite(model.jumps.moment(2 * solved.survey.equations.loss_power)):
+        row["exposure"] = cumulative_exposure(solved)
+        row["exposure_error"] = numerical_error(cumulative_exposure, solved)
     if coupled:
         row["weak_moment"] = solved.weak_moment(model.horizon)
-        row |= {"iterations": solved.iterations, "exploitability": solved.exploitability}
+        row["iterations"] = solved.iterations
+        row["exploitability"] = solved.exploitability
     return row
 
 
-def _failure(error: Exception) -> Row:
-    return {"status": "failed", "message": f"{type(error).__name__}: {error}"}
+def _failures(rows: Iterable[int], error: Exception) -> dict[int, Row]:
+    message = f"{type(error).__name__}: {error}"
+    return dict.fromkeys(rows, {"status": "failed", "message": message})

@@ -5,17 +5,21 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 
 import general
+import numpy as np
 import pandas as pd
 import pytest
 
 import catlib
-from catlib import Model, sweep
+from catlib import Model, sweeps
 from catlib.highorder import refinement, solver
 
 VALUES = {"chi": [0.05, 0.1], "family": ["pareto", "weibull"]}
+#: A loose tolerance keeps the solves short, and a table is compared with solves at the same one.
+TOL = 1e-2
+sweep = partial(catlib.sweep, tol=TOL)
 
 
 def assert_same(table, other):
@@ -31,7 +35,7 @@ def serial():
 def test_fields_are_crossed_and_rows_are_solves(serial):
     assert serial.chi.tolist() == [0.05, 0.05, 0.1, 0.1]
     assert serial.columns[:4].tolist() == ["chi", "family", "value", "hedge"]
-    solved = catlib.solve(Model(chi=0.1, family="weibull"))
+    solved = catlib.solve(Model(chi=0.1, family="weibull"), tol=TOL)
     assert serial.iloc[3][["value", "hedge"]].tolist() == pytest.approx(
         [solved.value(1, 0), solved.hedge(1, 0)], abs=1e-12
     )
@@ -45,7 +49,7 @@ def test_processes_and_threads_give_identical_rows(serial):
 
 def test_a_dask_cluster_gives_identical_rows(serial):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
 
     class Dearer(Model):  # a class that the workers cannot import, as in a notebook
         factor: float = 1.0
@@ -71,11 +75,20 @@ def test_a_script_needs_no_main_guard_and_may_define_its_own_model(tmp_path):
         "    tax: float = 0.0\n"
         "    def drift(self, x, y, u): return super().drift(x, y, u) - self.tax\n"
         "model = Taxed(h=lambda u: 1 / (1 + u))\n"
-        "table = catlib.sweep(model, {'tax': [0.0, 0.02]}, workers=2)\n"
-        "lower = catlib.solve(catlib.Model(h=model.h, premium=0.06)).value(1, 0)\n"
+        "table = catlib.sweep(model, {'tax': [0.0, 0.02]}, tol=1e-2, workers=2)\n"
+        "lower = catlib.solve(catlib.Model(h=model.h, premium=0.06), tol=1e-2).value(1, 0)\n"
         "print(*table.status, abs(table.value[1] / lower - 1) < 1e-6)\n"
     )
     assert subprocess.check_output([sys.executable, script], text=True) == "ok ok True\n"
+
+
+@pytest.mark.parametrize("name", ["exposure", "status", "ruin_probability"])
+def test_a_field_that_is_named_like_a_result_keeps_its_values(name, serial):
+    kind = type("Named", (Model,), {"__annotations__": {name: float}, name: 1.0})
+    table = sweep(kind(chi=0.05), {name: [7.0]})
+    assert table[name].tolist() == [7.0] and table.columns.is_unique
+    if name in serial:  # the other is a result only under closure
+        assert table[f"{name}_result"][0] == pytest.approx(serial[name][0])
 
 
 def test_failed_cases_keep_their_rows():
@@ -104,7 +117,7 @@ def test_weights_that_cannot_move_the_hedge_share_a_solve(monkeypatch):
     monkeypatch.setattr(solver, "equilibrium", lambda *a: calls.append(a) or real(*a))
     table = sweep(Model(), {"gamma_d": [0, 1], "zeta": [0.5, 2]}, equilibrium=True)
     assert len(calls) == 1 and table.hedge.nunique() == 1
-    direct = catlib.equilibrium(Model(gamma_d=1, zeta=2))
+    direct = catlib.equilibrium(Model(gamma_d=1, zeta=2), tol=TOL)
     assert table.value[3] == pytest.approx(direct.value(1, 0), rel=1e-6)
 
 
@@ -133,8 +146,8 @@ def test_a_class_with_a_cached_property_goes_to_the_workers():
             return super().running_cost(x, y, u) + self.fee
 
     with warnings.catch_warnings(action="error"):
-        table = sweep(Priced(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=2)
-    assert_same(table, sweep(Priced(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=1))
+        table = sweep(Priced(), {"chi": [0.05, 0.1]}, workers=2)
+    assert_same(table, sweep(Priced(), {"chi": [0.05, 0.1]}, workers=1))
 
 
 def test_a_model_that_cannot_be_sent_is_solved_here(serial):
@@ -146,8 +159,31 @@ def test_a_model_that_cannot_be_sent_is_solved_here(serial):
     assert table.value.tolist() == pytest.approx(serial.value[[0, 2]].tolist())
 
 
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("running_cost", lambda self, x, y, u, t: u**2 + (0.7 < t < 0.8)),
+        ("loss", lambda self, y, z, u: np.minimum(z, 3)),
+        ("loss_income", lambda self, y, u: 0.1),
+        ("arrival_factor", lambda self, t: 1 + t),
+        ("cost_at_ruin", lambda self, x, y: 1 - x),
+        ("terminal_coupling", lambda self, x, y, means: means["weak"] * x),
+        ("aggregates", lambda self, x, y, u: {"weak": u, "surge": y}),
+        ("scarcity", lambda self, means: 2.0),
+    ],
+)
+def test_the_fingerprint_follows_each_kind_of_method(name, method, monkeypatch):
+    def fingerprint():
+        return sweeps._fingerprint({0: general.OwnCosts(ruin_level=0.0)}, coupled=True)
+
+    before = fingerprint()
+    assert fingerprint() == before
+    monkeypatch.setattr(general.OwnCosts, name, method)
+    assert fingerprint() not in (before, [])
+
+
 def test_a_class_that_was_changed_since_its_import_is_solved_here(monkeypatch):
     monkeypatch.setattr(general.OwnCosts, "terminal_cost", lambda self, x, y: 1.0)
     with pytest.warns(UserWarning, match="run in this process"):
-        table = sweep(general.OwnCosts(), {"chi": [0.05, 0.1]}, tol=1e-2, workers=2)
+        table = sweep(general.OwnCosts(), {"chi": [0.05, 0.1]}, workers=2)
     assert (table.value > 0.86).all()
