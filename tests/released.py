@@ -1,6 +1,7 @@
-"""A program written against the commits 20a2c19 and ab09479, with what their API pages offered."""
+"""A program written against the three releases, with what their API pages offered."""
 
 import dataclasses
+import functools
 import pickle
 import warnings
 
@@ -20,7 +21,7 @@ from catlib.monotone.game import GridEquilibrium
 from catlib.monotone.solution import GridSolution
 from catlib.montecarlo.estimate import Estimate
 from catlib.montecarlo.market import finite_market
-from catlib.montecarlo.simulation import Paths, Simulation
+from catlib.montecarlo.simulation import Outcomes, Paths, Simulation
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -163,19 +164,27 @@ def general_measures():
     return [*found, model.drift(1, 0, 1), model.loss(0, 2, 0), model.growth, model.scarcity({})]
 
 
+class SteadyBuilders(Builders):
+    price_jump = Model.price_jump
+
+
 def general_default_solver():
     best = catlib.solve(Layered(), x_range=(-1, 2))
-    industry = catlib.equilibrium(
-        [Builders(), Builders(chi=0.1)], shares=[0.4, 0.6], start={"demand": 0.5}
-    )
-    assert isinstance(industry, Industry) and industry.exploitability < 1e-6
-    assert industry.shares == (0.4, 0.6) and industry[1].share == 0.6 and not best.shortcoming
+    assert not best.shortcoming
     return [
         *(best.value(-1, 0, 2), 1 + best.hedge(1, 0), experiments.mean_value(best)),
         restart(best, Layered(x0=0.8)).value(0.8, 0),
         experiments.expected(best, lambda x, y, u: x, 3),
-        *(industry[0].value(1, 0), industry[1].value(1, 0), industry.mean("demand", 2)),
+        catlib.solve(Builders()).value(1, 0),
     ]
+
+
+def default_industry(kind=SteadyBuilders):
+    types = [kind(), kind(chi=0.1)]
+    industry = catlib.equilibrium(types, shares=[0.4, 0.6], start={"demand": 0.5})
+    assert isinstance(industry, Industry) and industry.exploitability < 1e-6
+    assert industry.shares == (0.4, 0.6) and industry[1].share == 0.6
+    return [industry[0].value(1, 0), industry[1].value(1, 0), industry.mean("demand", 2)]
 
 
 def general_grids():
@@ -200,6 +209,96 @@ def general_simulation():
     ]
 
 
+# What commit f36e678 added.
+
+
+class Owned(Model):
+    stake: float = 2.0
+    ruin_level = 0.0
+    horizon = 2.0
+
+    def cost_at_ruin(self, x, y):
+        return self.stake + np.maximum(-x, 0)
+
+
+class Stormy(Model):
+    months: float = 6.0
+    horizon = 2.0
+
+    def arrival_factor(self, t):
+        return 12 / self.months * ((12 * t - 5) % 12 < self.months)
+
+
+@functools.cache
+def owners():
+    """The best hedge under closure, and the row of a sweep that finds it again."""
+    model = Owned(x0=0.6)
+    return catlib.solve(model), catlib.sweep(model, {"stake": [2.0]}, workers=1).iloc[0]
+
+
+def closure_default_solver():
+    from matplotlib import pyplot
+
+    best, row = owners()
+    seasonal = catlib.solve(Stormy(pricing="fixed"))
+    figure = best.plot(t=1.0, x_range=(0.1, 2))
+    assert len(figure.axes) == 2 and row.status == "ok" and seasonal.ruin_probability(2) == 0
+    pyplot.close(figure)
+    return [
+        *(best.model.cost_at_ruin(-1, 0), seasonal.model.arrival_factor(0.5)),
+        *(best.value(0.6, 0), best.value(-0.5, 0, 1), 1 + best.hedge(0.6, 0), row.value),
+        *(seasonal.value(1, 0), 1 + seasonal.hedge(1, 0, 0.5), seasonal.exposure(0.6)),
+    ]
+
+
+def chances_of_ruin():
+    best, row = owners()
+    return [*best.ruin_probability([1, 2]), row.ruin_probability]
+
+
+def closure_grids():
+    found = []
+    for model in Owned(x0=0.6, gamma_s=20), Stormy(family=EVENTS, ruin_level=0.2):
+        grid = Grid.stretched(model, nt=12, nx=40, ny=4, nu=10)
+        solved = catlib.solve(model, grid)
+        game = catlib.equilibrium(model, grid, tol=1e-9)
+        law = catlib.population(model, 0.5, grid)
+        found += [solved.value(1, 0), solved.ruin_probability(2), game.ruin_probability(1)]
+        found += [game.share, law.ruin_probability(2), law.mass[-1].sum()]
+    return found
+
+
+def closure_simulation():
+    found = []
+    for model in Owned(x0=0.3), Stormy(family=EVENTS, ruin_level=0.2, pricing="fixed"):
+        run = catlib.simulate(model, 0.5, 2000, 5, steps=20)
+        ends = run.outcomes
+        assert isinstance(ends, Outcomes)
+        found += [run.cost.mean, run.ruin.mean, run.ruin.se, run.steps, ends.ruined.sum()]
+        found += [(ends.weight * values).mean() for values in (ends.x, ends.y, ends.cost)]
+    check = catlib.cross_check(Owned(x0=0.3, horizon=0.5, tau_j=2, sigma_x=0.3))
+    assert check.verdicts == {"monotone": "agrees", "simulation": "agrees"}
+    return found
+
+
+def event_tables(folder):
+    (folder / "rates.csv").write_text(
+        "EventId,PERSPCODE,Rate,Loss\n1,GR,0.2,10\n1,GU,0.2,15\n2,GR,0.01,300\n2,GU,0.01,450\n"
+    )
+    (folder / "years.csv").write_text("Year,EventId,Loss\n1,11,40\n1,12,5\n7,13,120\n")
+    (folder / "claims.csv").write_text(
+        "date,peril,loss\n2001-03-01,wind,7\n2002-05-01,flood,9\n2003-07-01,wind,11\n"
+    )
+    gross = catlib.read_events(folder / "rates.csv", where={"PERSPCODE": "GR"})
+    simulated = catlib.read_events(folder / "years.csv", years=20)
+    wind = catlib.read_losses(folder / "claims.csv", where={"peril": ["wind"]})
+    model = catlib.model_from_events(gross, capital=100, share=0.5, ruin_level=0.0)
+    return [
+        *(*gross.loss, *gross.rate, simulated.rate.sum(), simulated.loss @ simulated.rate, *wind),
+        *(model.jumps.rate, model.jumps.moment(2), model.ruin_level),
+    ]
+
+
 #: Models of which each release has left pickles, solved and not.
 STORED = {
     "20a2c19": lambda: [
@@ -212,5 +311,10 @@ STORED = {
         Model(family=small_marks),
         Model(family=EVENTS),
         Model(family="lognormal"),
+    ],
+    "f36e678": lambda: [
+        Owned(stake=3, pricing="fixed"),
+        Stormy(months=4, family=EVENTS),
+        Layered(ruin_level=-1, horizon=1, family="weibull"),
     ],
 }

@@ -1,6 +1,7 @@
 """Imports point one way, wherever in a file they stand."""
 
 import ast
+import functools
 import graphlib
 
 from places import ROOT
@@ -14,17 +15,20 @@ MODULES = {
 }
 
 
+@functools.cache
 def imports(module):
+    found = set()
     for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
             source = ".".join([*module.split(".")[: -node.level], *filter(None, [node.module])])
             for name in node.names:
                 choices = f"{source}.{name.name}", source, f"{source}.__init__"
-                yield next(choice for choice in choices if choice in MODULES)
+                found.add(next(choice for choice in choices if choice in MODULES))
+    return found
 
 
 def test_there_is_no_cycle():
-    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES})
+    order = graphlib.TopologicalSorter({module: imports(module) for module in MODULES})
     assert set(order.static_order()) == set(MODULES)
 
 

@@ -1,11 +1,14 @@
 """Other machines: the pins, the script that installs them, and a container's limits."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tomllib
 import venv
+from pathlib import Path
 
 import loky.backend.context
 import pytest
@@ -50,14 +53,27 @@ def test_an_old_python_is_told_so():
     assert result.returncode == 1 and "needs Python 3.11 or later" in result.stderr
 
 
-def test_a_half_made_environment_is_replaced_and_a_failed_install_is_not_ready(tmp_path):
+def test_a_half_made_environment_is_replaced_and_a_failed_install_is_not_ready(
+    tmp_path, monkeypatch, capfd
+):
+    create = venv.create
+
+    def create_quickly(home, with_pip, **options):
+        """To install pip takes seconds, so the new environment borrows this one's."""
+        create(home, **options)
+        if with_pip:
+            site = Path(sysconfig.get_path("purelib", "venv", {"base": home}))
+            (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+
     (tmp_path / "scripts").mkdir()
     script = shutil.copy(SCRIPT, tmp_path / "scripts")
     (tmp_path / "requirements.txt").write_text("not a requirement\n")
     venv.create(tmp_path / ".venv", with_pip=False)
     (tmp_path / ".venv" / "left over").touch()
-    result = subprocess.run([sys.executable, script], capture_output=True, text=True)
-    assert result.returncode == 1 and "The install failed" in result.stderr
+    monkeypatch.setattr(venv, "create", create_quickly)
+    with pytest.raises(SystemExit, match="The install failed"):
+        runpy.run_path(script)
+    assert "Invalid requirement" in capfd.readouterr().err
     assert not {"left over", ".ready"} & set(os.listdir(tmp_path / ".venv"))
 
 
