@@ -37,7 +37,7 @@ class Controls:
         self._step = step
         u_max = survey.model.u_max
         self._bounds = (0.0, u_max) if fixed is None else (fixed, fixed)
-        breaks = survey.u.all if fixed is None else []
+        breaks = survey.u.all if fixed is None else np.empty(0)
         # A piece ends a hair short of a break, where the model has that side's value.
         sides = np.add.outer(breaks, [-HAIR * u_max, HAIR * u_max]).clip(*self._bounds)
         ends = np.hstack([self._bounds[0], *sides, self._bounds[1]])

@@ -121,7 +121,7 @@ class Elements:
         At an open end the second derivative is the polynomial's own, and at any other it is 0.
         """
         values = np.eye(self.nodes.size)[self._columns.ravel()]
-        slopes = np.vstack(self._slopes)
+        slopes = self._slopes.reshape(values.shape)
         weighted = self._weights.reshape(-1, 1) * slopes
         first = values.T @ weighted / self.masses[:, None]
         second = -slopes.T @ weighted / self.masses[:, None]

@@ -57,7 +57,7 @@ class Features:
         ny, nx, count = self._offsets.shape
         if self._shifts is not None:
             by_shift = weights.reshape(ny, nx, -1, count)
-            weights = np.tensordot(self._shifts, by_shift, [(0, 1), (2, 0)])
+            weights = np.tensordot(self._shifts, by_shift, axes=((0, 1), (2, 0)))
         flat = weights.reshape(ny, -1).T
         on_w = np.zeros((nx, ny))
         for entries, matrix in self._strips:

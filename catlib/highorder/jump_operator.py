@@ -109,7 +109,7 @@ class JumpOperator:
         self.drift = -(moved @ losses.mT)[..., None, :]
 
         weights = self._spread(losses.reshape(-1, z.size), by_shift)
-        sizes = self._size(np.arange(weights.shape[1]))
+        sizes = self._size(np.arange(weights.shape[1], dtype=float))
         mix, basis = self._compress(sizes, weights)
         mix = mix.reshape(self.etas.size, *self.compensator.shape, len(basis))
         self.mix = mix.transpose(1, 2, 0, 4, 3)

@@ -106,9 +106,9 @@ def running_along(
     if not equations.dated and not callable(means):
         return equations.running(0.0, x, y, u, means)
 
-    def at(date: float, *state: Array) -> Array:  # a cost takes one date at a time
+    def at(date: float, x: Array, y: Array, u: Array) -> Array:  # a cost takes one date at a time
         own = means(date) if callable(means) else means
-        return expand(equations.running(date, *state, own), *state)
+        return expand(equations.running(date, x, y, u, own), x, y, u)
 
     if t.ndim == 1:  # the lines run in time
         return np.hstack([at(date, x, y, u) for date in t])
@@ -137,9 +137,10 @@ def _methods(
                 found[f"mean {key}"] = values
     if name in "yuz":
         found["loss"] = equations.loss(y, z, u)
-    if name in "yu" and "loss_income" in equations.replaced:  # it may be slow, so on one line only
+    if name in "yu" and equations.own_income:  # it may be slow, so on one line only
         state = (y, u[:1]) if name == "y" else (y[:1], u)
-        found["income"] = equations.net_income(*state, float(equations.model.pricing != "fixed"))
+        factor = 0.0 if equations.model.pricing == "fixed" else 1.0
+        found["income"] = equations.net_income(*state, factor)
     if name == "z":
         found["price jump"] = equations.price_jump(z)
     if name == "t":
