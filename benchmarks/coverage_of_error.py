@@ -1,4 +1,4 @@
-"""Measure how far the default solver's answers and its ``error`` can be trusted, on random models.
+"""Measure how far the default solver's answers and its errors can be trusted, on random models.
 
     python benchmarks/coverage_of_error.py [--models 300] [--study exact|levels]
 
@@ -8,7 +8,7 @@ with their random steps, bands and scales.
 ``levels`` takes neighbours of the benchmark, which have no exact answer. The truth is the same
 solver two levels finer in every direction (one, where two would be too slow), and at level 3 at
 least. It is compared at 200 random states of the solved range, not at the solver's own probes, and
-by the definition of ``Solution.error``.
+by the definition of ``Solution.error``. The value at the start is judged against ``start_error``.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import csv
 import sys
 import warnings
 from collections.abc import Callable
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ SUBCLASSES = {
     general.Overwhelmed: {"size": (1, 20)},
     general.DemandSurge: {"most": (0.05, 0.3), "half": (0.3, 3)},
 }
-_MOST_WORK = 3e10  # multiplications, for the finer solve
+_MOST_WORK = 4e10  # by `operations`, for the finer solve
 KINDS = ["benchmark"] * 4 + ["other law", "density", "event table", *SUBCLASSES]
 
 
@@ -77,11 +78,14 @@ def draw(seed: int) -> tuple[str, Model]:
 
 def finer(level: Approximation) -> Approximation:
     """The same problem, one or two levels finer."""
-    survey, layout = level.survey, level.scheme.layout
+    survey = level.survey
+    layout = level.scheme.layout
+    *directions, halvings = astuple(layout.levels)
+    matrices = 2 * len(level.scheme.hamiltonian.jumps.matrices)
     for more in 2, 1:
-        levels = Levels(*(max(own + more, 3) for own in layout.levels))
+        levels = Levels(*(max(own + more, 3) for own in directions), halvings)
         refined = make_layout(survey, layout.calendar, levels, layout.hints)
-        if operations(survey, refined) < _MOST_WORK:
+        if operations(survey, refined, matrices) < _MOST_WORK:
             break
     scheme = Scheme(survey, refined)
     return Approximation(scheme, scheme.backward())
@@ -93,9 +97,10 @@ def against_levels(seed: int) -> list:
     with hidden(), serial_blas(), warnings.catch_warnings(action="ignore"):
         try:
             solved = catlib.solve(model, tol=tol)
-            ours, truth = solved._level, finer(solved._level)
+            ours = solved.pair.fine
+            truth = finer(ours)
         except (ConvergenceError, Unstable):
-            return [seed, kind, tol, "", "", "", "", ""]
+            return [seed, kind, tol, *[""] * 6]
 
     rng, length = np.random.default_rng(seed), ours.survey.scales.length
     low, high = np.arcsinh((np.array(solved.x_range) - model.x_crit) / length)
@@ -104,7 +109,8 @@ def against_levels(seed: int) -> list:
     values, start = truth.value(x, y, t), np.array([[model.x0], [0.0], [0.0]])
     errors = (
         solved.error,
-        (abs(ours.value(x, y, t) - values) / np.maximum(values, solved._accuracy.floor)).max(),
+        (abs(ours.value(x, y, t) - values) / np.maximum(values, solved.pair.floor)).max(),
+        solved.start_error,
         abs(ours.value(*start) / truth.value(*start) - 1).item(),
         solved.hedge_error,
         abs(ours.hedge(x, y, t) - truth.hedge(x, y, t)).max(),
@@ -113,7 +119,7 @@ def against_levels(seed: int) -> list:
 
 
 def against_exact(seed: int) -> list:
-    """One row: whether the solver warned or refused, its ``error``, and the true one."""
+    """One row: whether the solver warned or refused, its ``start_error``, and the truth."""
     kind, model, exact = drawn.draw(seed)
     with hidden(), warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -121,16 +127,17 @@ def against_exact(seed: int) -> list:
         except (ConvergenceError, ValueError):
             return [seed, kind, "refused", "", ""]
         miss = abs(solved.value(model.x0, model.y0) / exact - 1)
-    return [seed, kind, "warned" if caught else "quiet", f"{solved.error:.2e}", f"{miss:.2e}"]
+    outcome = "warned" if caught else "quiet"
+    return [seed, kind, outcome, f"{solved.start_error:.2e}", f"{miss:.2e}"]
 
 
 #: For each study its function, its file, and the columns after the seed and the kind.
 STUDIES: dict[str, tuple[Callable[[int], list], str, list[str]]] = {
-    "exact": (against_exact, "exact.csv", ["outcome", "error", "true"]),
+    "exact": (against_exact, "exact.csv", ["outcome", "start_error", "true"]),
     "levels": (
         against_levels,
         "coverage.csv",
-        ["tol", "error", "true", "at_start", "hedge_error", "hedge_true"],
+        ["tol", "error", "true", "start_error", "at_start", "hedge_error", "hedge_true"],
     ),
 }
 

@@ -10,15 +10,18 @@ from scipy.special import ndtri
 from . import api
 from ._support.errors import warn_caller, whole
 from ._support.quadrature import normal_rule
-from .highorder.results import finest, mean_value, size_and_error
+from .highorder.comparison import LOOSER
+from .highorder.results import Solution, mean_value, numerical_error
 from .model import Model
 from .model.survey import Survey
 from .monotone.grid import stretched
+from .monotone.solution import GridSolution
 from .montecarlo.simulation import simulate
 
 _TOL = 1e-3  # of the default solver, and of the loop on a grid: far below the other margins
 #: As shares of the value: the least margin of the grid, and the allowance for a simulation's step.
-_LEAST_MARGIN, _STEP_BIAS = 0.01, 0.005
+_LEAST_MARGIN = 0.01
+_STEP_BIAS = 0.005
 _STANDARD_ERRORS = 4
 _QUANTILES = 4000  # of an initial law; they miss a three-thousandth of its variance
 #: If a scheme is at its first order, halving its steps divides its change by about two.
@@ -106,11 +109,11 @@ def cross_check(
     """
     effort = whole("effort", effort, at_least=1)
     best: Any = (api.equilibrium if equilibrium else api.solve)(model, tol=_TOL)
-    size, error = size_and_error(best)
+    size, error = _size_and_error(best)
     default = Answer(mean_value(best), error, best.hedge(model.x0, model.y0))
     years = max(model.horizon / 5, 1.0)  # the sizes below suit five years
     others = (
-        _on_grids(finest(best).survey, default, size, years, effort),
+        _on_grids(best.survey, default, size, years, effort),
         _simulated(best, default, size, years, effort, seed),
     )
     result = CrossCheck(default, *(_unless_vague(answer, size) for answer in others))
@@ -122,6 +125,18 @@ def cross_check(
     elif not result.agree:
         warn_caller(f"neither other engine can tell whether {model} is solved; {advice}")
     return result
+
+
+def _size_and_error(best: Solution) -> tuple[float, float]:
+    """The size of the value at the start, and its absolute error.
+
+    A value that cannot be told from 0 takes the size against which small values are measured.
+    """
+    size = abs(mean_value(best))
+    error = max(best.pair.start_gap, numerical_error(mean_value, best))
+    if size <= LOOSER * error:
+        size = max(size, best.pair.floor)
+    return size, error
 
 
 def _unless_vague(answer: Answer, size: float) -> Answer:
@@ -143,17 +158,20 @@ def _print_table(result: CrossCheck) -> None:
 
 def _on_grids(survey: Survey, default: Answer, size: float, years: float, effort: int) -> Answer:
     """The monotone scheme, extrapolated."""
+    model = survey.model
     # The coarser grid's intervals in t, x and y. They are few, so that a check is quick.
-    model, counts = survey.model, effort * np.array([math.ceil(12 * years), 100, 10])
+    counts = effort * np.array([math.ceil(12 * years), 100, 10])
 
-    def solved(scale: float) -> tuple[float, Any]:
+    def solved(scale: float) -> GridSolution:
         nt, nx, ny = np.ceil(scale * counts).astype(int)
         grid = stretched(survey, nt, nx, ny, nu=20 * effort)
-        coupled = survey.equations.coupled
-        solution = api.equilibrium(model, grid, tol=_TOL) if coupled else api.solve(model, grid)
-        return _initial_mean(solution), solution
+        if survey.equations.coupled:
+            return api.equilibrium(model, grid, tol=_TOL)
+        return api.solve(model, grid)
 
-    (coarse, _), (fine, solution) = solved(1), solved(2)
+    coarse = _initial_mean(solved(1))
+    solution = solved(2)
+    fine = _initial_mean(solution)
     change = fine - coarse  # first order: as much again is left
     margin = max(abs(change) / 2, _LEAST_MARGIN * size)
     answer = Answer(fine + change, margin, solution.hedge(model.x0, model.y0))
@@ -161,7 +179,7 @@ def _on_grids(survey: Survey, default: Answer, size: float, years: float, effort
         return answer
     if doubt := _unseen(survey):
         return dataclasses.replace(answer, doubt=doubt)
-    earlier_change = coarse - solved(0.5)[0]
+    earlier_change = coarse - _initial_mean(solved(0.5))
     least, most = _FIRST_ORDER  # for the ratio of the two changes, here multiplied out
     if least * change**2 < earlier_change * change < most * change**2:
         return answer
@@ -181,7 +199,8 @@ def _simulated(
     best: Any, default: Answer, size: float, years: float, effort: int, seed: int
 ) -> Answer:
     """The cost of the default solver's hedge."""
-    paths, steps = 20_000 * effort, math.ceil(200 * years) * effort
+    paths = 20_000 * effort
+    steps = math.ceil(200 * years) * effort
     run = simulate(best.model, best, paths, seed, steps=steps)
     margin = _STANDARD_ERRORS * run.cost.se + _STEP_BIAS * size
     answer = Answer(run.cost.mean, margin, None)
@@ -198,9 +217,10 @@ def _simulated(
     return answer
 
 
-def _initial_mean(solution: Any) -> float:
+def _initial_mean(solution: GridSolution) -> float:
     """A grid's value at t = 0, averaged over the initial law."""
-    model, (scores, weights) = solution.model, normal_rule(24)
+    model = solution.model
+    scores, weights = normal_rule(24)
     # In surplus the value may jump, as at a ruin level, so many quantiles serve better than Gauss.
     quantiles = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
     x = np.clip(model.x0 + model.x0_sd * quantiles, *solution.x_range)

@@ -45,12 +45,12 @@ def is_equilibrium(result: object) -> bool:
 
 def survey_of(result: object) -> Survey | None:
     """The survey behind a result of either solver; None for any other policy."""
-    return getattr(result, "survey", getattr(result, "_survey", None))
+    return getattr(result, "survey", None)
 
 
 def unwatched(solution: Solution) -> Solution:
     """``solution``, without its warnings about states that miss the tolerance, if it has those."""
-    return getattr(solution, "unwatched", getattr(solution, "_unwatched", lambda: solution))()
+    return getattr(solution, "unwatched", lambda: solution)()
 
 
 def warn_if_outside(share: float, message: str) -> None:

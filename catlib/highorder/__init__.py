@@ -4,7 +4,8 @@ Read it from the outside in. ``solver`` surveys, refines and audits. ``refinemen
 levels until their ``comparison`` is within the tolerance. One level is an ``approximation``: a
 ``layout`` of nodes (``elements``, ``controls``), the ``hamiltonian`` on it (with ``jump_operator``,
 ``features``, ``price`` and ``barrier``), and the time steps of ``scheme`` (with ``exponential``).
-``audit`` checks the survey against the model itself. ``results`` is what the user gets.
+``game`` runs the mean field loop on each level. ``audit`` checks the survey against the model
+itself. ``results`` is what the user gets, and ``advice`` what they are told if it falls short.
 
 The unknown is W, the value less the surge value wherever that has a closed form. The words are:
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from .._support.arrays import Array, expand
+from .._support.arrays import Array, expand, scalar_or_array, within
 from .._support.quadrature import gauss, normal_rule
 from .._support.threads import serial_blas
 from ..model import Means, Model, ou
@@ -30,9 +30,15 @@ class Approximation:
     """
 
     def __init__(self, scheme: Scheme, solved: Pass, model: Model | None = None) -> None:
-        self.scheme, self.solved, self.survey = scheme, solved, scheme.survey
+        self.scheme = scheme
+        self.solved = solved
+        self.survey = scheme.survey
         self.model = scheme.survey.model if model is None else model
-        self._equations, self._calendar = scheme.survey.equations, scheme.layout.calendar
+        self._equations = scheme.survey.equations
+        self._layout = scheme.layout
+        self._calendar = scheme.layout.calendar
+        self._hamiltonian = scheme.hamiltonian
+        self._controls = scheme.controls
         #: The states that were read last, and their reader.
         self._last_read: tuple[Any, Any] = None, None
 
@@ -51,23 +57,25 @@ class Approximation:
 
     def hedge(self, x: Array, y: Array, t: Array) -> Array:
         """The hedge that minimises the table. A closed firm has none."""
-        hedges, controls = np.empty(x.shape), self.scheme.controls
+        hedges = np.empty(x.shape)
+        # The table is sure to be smooth in y only for scaled losses with a smooth density.
+        smooth = self._equations.named_family and self._equations.scaled_loss
         for date, part, reader in self._readers(x, y, t):
-            hedges.flat[part] = reader.hedges(self.table(date), controls, self._smooth_in_y)
+            hedges.flat[part] = reader.hedges(self.table(date), self._controls, smooth)
         return np.where(self._closed(x), 0.0, hedges)
 
     def rows(self, x: Array, y: Array, t: Array) -> Array:
         """The row of the table at each state, indexed [state, u]."""
-        rows = np.empty((x.size, self.scheme.controls.count))
+        rows = np.empty((x.size, self._controls.count))
         for date, part, reader in self._readers(x, y, t):
             rows[part] = reader.rows(self.table(date))
         return rows
 
     def table(self, t: float) -> Array:
         """The table on the points at the date t."""
-        hamiltonian, inside = self.scheme.hamiltonian, float(self._calendar.inside(t))
-        means = self.crowd_at(inside) if hamiltonian.varying else None
-        return hamiltonian.table(self._at(t), hamiltonian.terms(inside, means))
+        inside = float(self._calendar.inside(t))
+        means = self.crowd_at(inside) if self._hamiltonian.varying else None
+        return self._hamiltonian.table(self._at(t), self._hamiltonian.terms(inside, means))
 
     def crowd_at(self, t: float) -> Means | None:
         """The means against which this was solved, at the date t."""
@@ -78,9 +86,9 @@ class Approximation:
     @cached_property
     def initial(self) -> Array:
         """The weights that average a function over the firms that are open at the start."""
-        model, layout = self.model, self.scheme.layout
-        in_y = _normal_weights(layout.y, model.y0, model.y0_sd, -np.inf)
-        in_x = _normal_weights(layout.x, model.x0, model.x0_sd, self._equations.barrier)
+        model = self.model
+        in_y = _normal_weights(self._layout.y, model.y0, model.y0_sd, -np.inf)
+        in_x = _normal_weights(self._layout.x, model.x0, model.x0_sd, self._equations.barrier)
         return np.outer(in_y, in_x)
 
     @cached_property
@@ -96,7 +104,8 @@ class Approximation:
 
     def mean_value(self) -> float:
         """The value at t = 0, averaged over the initial law."""
-        model, (scores, weights) = self.model, normal_rule(32)
+        model = self.model
+        scores, weights = normal_rule(32)
         y = model.y0 + model.y0_sd * scores
         value = (self.initial * self.solved.values[0]).sum()
         value += np.sum(weights * self._closed_form(y, 0))
@@ -116,29 +125,38 @@ class Approximation:
         if table.shape[-1] == 1:
             field = table[..., 0]
         else:
-            field = self.scheme.controls.interpolate(table, self._positions)
+            field = self._controls.interpolate(table, self._positions)
         laws = self.laws[np.concatenate(self._by_stretch)]
-        means = (laws * self.scheme.layout.on_nodes(field)).sum(axis=(1, 2))
+        means = (laws * self._layout.on_nodes(field)).sum(axis=(1, 2))
         if table.min() >= 0:
             means = np.maximum(means, 0.0)
         return partial(Curves(self._calendar, self.dates, {"mean": means}).mean, "mean")
 
-    def ruin_probability(self, t: ArrayLike) -> Array:
-        """One less the mass of the law."""
+    def read(self, curve: Callable[[Array], Array], t: ArrayLike) -> Any:
+        """A ``curve`` at the user's dates t, which are checked."""
+        return scalar_or_array(curve(within("t", t, (0.0, self.model.horizon))))
+
+    def mean_of(self, function: Callable[..., Any], t: ArrayLike) -> Any:
+        """The mean of ``function(x, y, u)`` at the user's dates t."""
+        return self.read(self.mean(function(*self._hamiltonian.states)), t)
+
+    def ruin_probability(self, t: ArrayLike) -> Any:
+        """One less the mass of the law, at the user's dates t."""
         if not self._equations.closes:
-            return np.zeros(np.shape(t))
-        return np.clip(1 - self.mean(np.ones(1))(t), 0.0, 1.0)
+            return self.read(np.zeros_like, t)
+        alive = self.mean(np.ones(1))
+        return self.read(lambda dates: np.clip(1 - alive(dates), 0.0, 1.0), t)
 
     @cached_property
     def aggregates(self) -> dict[str, Array]:
         """Each aggregate at the states of the Hamiltonian."""
-        return self._equations.aggregates(*self.scheme.hamiltonian.states)
+        return self._equations.aggregates(*self._hamiltonian.states)
 
     @cached_property
     def means(self) -> dict[str, Callable[[ArrayLike], Array]]:
         """The mean of each aggregate, as a function of time."""
         means: dict[str, Callable[[ArrayLike], Array]] = {}
-        surge = ou.surge(self.model, self.scheme.hamiltonian.states[1])
+        surge = ou.surge(self.model, self._hamiltonian.states[1])
         is_ou = not (self._equations.price_jumps.any() or self._equations.closes)
         for name, values in self.aggregates.items():
             if is_ou and np.allclose(values, surge, 1e-12, 0):  # a spline in y would miss its kink
@@ -150,35 +168,35 @@ class Approximation:
     @cached_property
     def element_masses(self) -> Array:
         """The chance of each element in surplus at each time, [time, element]; rough at first."""
-        return np.maximum(self.scheme.layout.x.by_element(self.laws.sum(axis=1)), 0.0)
+        return np.maximum(self._layout.x.by_element(self.laws.sum(axis=1)), 0.0)
 
-    @cached_property
-    def tails(self) -> Array:
-        """The chance of each element together with all beyond it, on its less likely side."""
-        masses = self.element_masses
-        return np.minimum(masses.cumsum(axis=1), masses[:, ::-1].cumsum(axis=1)[:, ::-1])
+    def tail(self, x: Array, t: Array) -> Array:
+        """Twice the chance of the element of x or beyond, on its less likely side: [t, x]."""
+        masses = self.element_masses[np.searchsorted(self.scheme.times, t)]
+        below = masses.cumsum(axis=1)
+        above = masses[:, ::-1].cumsum(axis=1)[:, ::-1]
+        element = np.searchsorted(self._layout.x.edges[1:-1], x)
+        return np.minimum(2 * np.minimum(below, above)[:, element], 1.0)
 
     def centrality(self, x: Array, y: Array, t: Array) -> Array:
         """Roughly the chance that an insurer at t is as far out as (x, y): 1 in the middle.
 
-        The arguments lie along the axes [x, y, t].
+        The arguments lie along the axes [x, y, t], and the first date is 0.
         """
-        model, edges = self.model, self.scheme.layout.x.edges
-        tails = self.tails[np.searchsorted(self.scheme.times, t.ravel())]
-        element = np.searchsorted(edges[1:-1], x.ravel())
-        in_x = np.minimum(2 * tails[:, element], 1.0).T.reshape(-1, 1, t.size)
+        in_x = self.tail(x.ravel(), t).T[:, None]
         # At t = 0 the law is known, and may be a single point, which the elements would blur.
-        in_x[..., t.ravel() == 0] = np.exp(-(((x - model.x0) / (model.x0_sd + 1e-9)) ** 2) / 2)
+        scores = (x - self.model.x0) / (self.model.x0_sd + 1e-9)
+        in_x[..., :1] = np.exp(-(scores**2) / 2)
         means, sds = self.survey.price_law(t)
         return in_x * 2 * ndtr(-np.abs(y - means) / sds)
 
     def usual_policy(self) -> tuple[Array, Array]:
         """The nodes in surplus, and at each the mean hedge over time, at the usual price."""
-        layout, shape = self.scheme.layout, self.scheme.hamiltonian.shape
-        positions = self.solved.positions[:, 1].reshape(-1, *shape[:2])
-        row = np.abs(layout.y.nodes - self.model.theta).argmin()
-        hedges = self.scheme.controls.hedge(positions[:, row, : layout.x.nodes.size])
-        return layout.x.nodes, np.average(hedges, axis=0, weights=self.scheme.lengths)
+        x = self._layout.x.nodes
+        midway = self.solved.positions[:, 1].reshape(-1, *self._hamiltonian.shape[:2])
+        row = np.abs(self._layout.y.nodes - self.model.theta).argmin()
+        hedges = self._controls.hedge(midway[:, row, : x.size])
+        return x, np.average(hedges, axis=0, weights=self.scheme.lengths)
 
     # Details.
 
@@ -192,35 +210,32 @@ class Approximation:
     @cached_property
     def _positions(self) -> Array:
         """The policy at every point and each of :attr:`dates`."""
-        scheme, parts = self.scheme, []
+        parts = []
         with serial_blas():
             for own in self._by_stretch:
-                table = self.table(scheme.times[own[0]]).reshape(-1, scheme.controls.count)
+                table = self.table(self.scheme.times[own[0]]).reshape(-1, self._controls.count)
+                parts.append(self._controls.minimise(table)[1])
                 # Each later date is the late end of a step, where its first stage is.
-                parts += [scheme.controls.minimise(table)[1], self.solved.positions[own[:-1], 0]]
-        return np.vstack(parts).reshape(-1, *scheme.hamiltonian.shape[:2])
+                parts.append(self.solved.positions[own[:-1], 0])
+        return np.vstack(parts).reshape(-1, *self._hamiltonian.shape[:2])
 
     @cached_property
     def _cannot_be_negative(self) -> bool:
         """Whether no cost is negative, at any node, hedge or time. W is then cut off at 0."""
-        equations, hamiltonian = self._equations, self.scheme.hamiltonian
+        equations = self._equations
+        x, y, u = self._hamiltonian.states
         if equations.standard:
             return True
         dates = self._calendar.inside(self.dates)
-        costs = [hamiltonian.terminal(self.crowd_at(dates[-1]))]
+        costs = [self._hamiltonian.terminal(self.crowd_at(dates[-1]))]
         if equations.closes:
             below = equations.barrier - equations.unit * np.sinh(np.linspace(0, 20, 200))
-            costs.append(equations.cost_at_ruin(below[:, None], hamiltonian.states[1]))
+            costs.append(equations.cost_at_ruin(below[:, None], y))
         for t in dates if equations.timed or self.solved.crowd else dates[:1]:
             means = self.crowd_at(t)
-            running = equations.running(t, *hamiltonian.states, means)
-            costs.append(running - self.survey.split_off(hamiltonian.states[1], means))
+            running = equations.running(t, x, y, u, means)
+            costs.append(running - self.survey.split_off(y, means))
         return min(cost.min() for cost in costs) > -1e-12
-
-    @cached_property
-    def _smooth_in_y(self) -> bool:
-        """Whether the table is sure to be smooth in y: for scaled losses with a smooth density."""
-        return self._equations.named_family and self._equations.scaled_loss
 
     def _closed(self, x: Array) -> np.ndarray:
         return x <= self._equations.barrier
@@ -233,9 +248,11 @@ class Approximation:
 
     def _at(self, t: float) -> Array:
         """W at time t, by a polynomial through the nearest times of its own stretch."""
-        times, own = self.scheme.times, self._by_stretch[self._calendar.stretch(t)]
+        times = self.scheme.times
+        own = self._by_stretch[self._calendar.stretch(t)]
         first = int(np.searchsorted(times[own], t)) - _DATES_IN_STENCIL // 2
-        near = own[max(min(first, own.size - _DATES_IN_STENCIL), 0) :][:_DATES_IN_STENCIL]
+        first = max(min(first, own.size - _DATES_IN_STENCIL), 0)
+        near = own[first : first + _DATES_IN_STENCIL]
         # A kink spreads like the root of the time to go, so W is smoother as a function of that.
         roots = np.sqrt(np.maximum(times[-1] - np.append(times[near], t), 0.0))
         return np.einsum("t,tyx->yx", lagrange(roots[:-1], roots[-1]), self.solved.values[near])
@@ -251,8 +268,9 @@ class Approximation:
                 for part in np.array_split(group, 1 + group.size // _STATES_AT_ONCE):
                     # The same states often come at every date, and for the value and the hedge.
                     known, reader = self._last_read
-                    if not np.array_equal(known, own := states[part]):
-                        reader = Reader(self.scheme.layout, own.real, own.imag)
+                    own = states[part]
+                    if not np.array_equal(known, own):
+                        reader = Reader(self._layout, own.real, own.imag)
                         self._last_read = own, reader
                     yield date, part, reader
 

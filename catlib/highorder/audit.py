@@ -9,8 +9,9 @@ value by::
     E integral of  defect(f) + defect(b) V' + defect(sigma^2 / 2) V'' + defect(jumps)  dt
 
 and at the horizon by the mean of defect(g). In the hedge only the minimum counts, and in the marks
-only the integral. The weights are crude, so the result is good to a small factor, which is enough
-to tell 1e-6 from 1e-2.
+only the integral. Each anchor counts by its absolute effect: a band that moves is missed on most
+lines and overweighted on a few, and those would cancel. The weights are crude, so the result is
+good to a small factor, which is enough to tell 1e-6 from 1e-2.
 """
 
 import math
@@ -27,21 +28,14 @@ from .approximation import Approximation
 from .elements import lagrange
 
 #: The number of anchors, and of the dates that they share if no coefficient changes with time.
-_ANCHORS, _FEW_DATES = 32, 4
+_ANCHORS = 32
+_FEW_DATES = 4
 #: The coefficients whose defects count, as indices into an audit's weights.
 _COST, _DRIFT, _VARIANCE, _JUMPS = range(4)
 #: Points on a line, so that a feature a thousandth of its length wide holds two or more.
 _POINTS = 2048
 #: The width in log z of the bands of the independent rule for the marks, which have two nodes.
 _BAND = 0.002
-_WHERE = {
-    "t": "in time",
-    "x": "in surplus",
-    "y": "in the price",
-    "u": "in the hedge",
-    "z": "in the mark",
-    "ends": "at the ends of the domain in surplus",
-}
 
 
 class Findings(NamedTuple):
@@ -55,8 +49,8 @@ class Findings(NamedTuple):
         return sum(self.effects.values())
 
     @property
-    def place(self) -> str:
-        return _WHERE[max(self.effects, key=self.effects.__getitem__)]
+    def worst_axis(self) -> str:
+        return max(self.effects, key=self.effects.__getitem__)
 
 
 def audit(level: Approximation, size: float) -> Findings:
@@ -77,13 +71,18 @@ class _Audit:
     """One method for each axis. Arrays on lines are indexed [anchor, point]."""
 
     def __init__(self, level: Approximation) -> None:
-        self._level, self._scheme, self._survey = level, level.scheme, level.survey
-        self._model, self._equations = level.model, level.survey.equations
+        self._level = level
+        self._scheme = level.scheme
+        self._survey = level.survey
+        self._model = level.model
+        self._equations = level.survey.equations
+        self._hamiltonian = level.scheme.hamiltonian
+        self._last_discount = math.exp(-level.model.delta * level.model.horizon)
         self._layout = level.scheme.layout
         # A Latin hypercube of quantiles, with another seed than the survey's own anchors have.
         rng = np.random.default_rng(1)
         in_time, in_x, in_y = ((rng.permutation(_ANCHORS) + 0.5) / _ANCHORS for _ in range(3))
-        if not self._scheme.hamiltonian.varying:  # each date costs a table, and few will do
+        if not self._hamiltonian.varying:  # each date costs a table, and few will do
             in_time = (np.floor(_FEW_DATES * in_time) + 0.5) / _FEW_DATES
         t = self._model.horizon * in_time
         later = np.searchsorted(self._scheme.times, t)
@@ -104,54 +103,63 @@ class _Audit:
 
     def _draw(self, t: Array, in_x: Array, in_y: Array) -> tuple[States, Array]:
         """Anchors at these quantiles of the law, with the level's hedge; and their table rows."""
-        below, edges = np.pad(self._masses.cumsum(axis=1), [(0, 0), (1, 0)]), self._layout.x.edges
+        edges = self._layout.x.edges
+        below = np.pad(self._masses.cumsum(axis=1), [(0, 0), (1, 0)])
         x = np.array([np.interp(share, row, edges) for share, row in zip(in_x, below, strict=True)])
         x = np.clip(x, *self._survey.x_range)
         means, sds = self._survey.price_law(t)
         y = np.clip(means + sds * ndtri(in_y), *self._survey.y_range)
-        rows, median_mark = self._level.rows(x, y, t), self._equations.jumps.cutoff(0, 0.5)
+        rows = self._level.rows(x, y, t)
         u = self._scheme.controls.best(rows)
+        median_mark = self._equations.jumps.cutoff(0, 0.5)
         return States(t, x, y, u, np.full(_ANCHORS, median_mark)), rows
 
     def _sensitivities(self, fields: Array) -> Array:
         """1, W', W'' and the size of the jump term, along x at each anchor's price and date."""
-        hamiltonian, in_y = self._scheme.hamiltonian, self._layout.y.interpolation(self.anchors.y)
+        hamiltonian = self._hamiltonian
+        in_y = self._layout.y.interpolation(self.anchors.y)
         w = np.einsum("ay,ayx->ax", in_y, fields)
-        ruin = in_y @ np.broadcast_to(hamiltonian.usual_ruin, self._scheme.shape)
+        ruin = in_y @ hamiltonian.usual_ruin
         jumps = np.abs(w @ hamiltonian.usual_jumps.T + ruin)
-        slope, curvature = w @ hamiltonian.slope.T, w @ hamiltonian.curvature.T
+        slope = w @ hamiltonian.slope.T
+        curvature = w @ hamiltonian.curvature.T
         return np.array([np.ones_like(w), slope, curvature, jumps])
 
     def time(self) -> float:
         """A step sees the coefficients at its ends and its middle, and a parabola between."""
-        equations, times = self._equations, self._scheme.times
-        if not self._scheme.hamiltonian.varying:
+        if not self._hamiltonian.varying:
             return 0.0
+        times = self._scheme.times
+        lengths = np.diff(times)
         # Through the means alone, a coefficient changes only as fast as a population does.
-        count = _POINTS if equations.dated or equations.seasonal else _POINTS // 16
-        t, widths = _dense_rule(times, count * np.diff(times) / times[-1])
+        count = _POINTS if self._equations.dated or self._equations.seasonal else _POINTS // 16
+        t, widths = _dense_rule(times, count * lengths / times[-1])
         step = np.searchsorted(times[1:-1], t)
-        stages = times[:-1, None] + np.diff(times)[:, None] * [0.0, 0.5, 1.0]
+        places = np.array([0.0, 0.5, 1.0])
+        stages = times[:-1, None] + lengths[:, None] * places
         stages = self._layout.calendar.inside(stages, self._scheme.stretches[:, None])
-        seen = self._rate(self._lines._replace(t=stages.ravel())).reshape(-1, *stages.shape)
-        parabola = lagrange(np.array([0.0, 0.5, 1.0]), (t - times[step]) / np.diff(times)[step])
-        defect = self._rate(self._lines._replace(t=t)) - (seen[:, step] * parabola).sum(axis=-1)
-        return abs(self._years @ defect @ widths) / times[-1]
+        seen = self._rate(self._along(t=stages.ravel())).reshape(-1, *stages.shape)
+        parabola = lagrange(places, (t - times[step]) / lengths[step])
+        defect = self._rate(self._along(t=t)) - (seen[:, step] * parabola).sum(axis=-1)
+        return self._years @ np.abs(defect @ widths) / times[-1]
 
     def surplus(self) -> float:
         """Points go where the law is, and the law is taken as even within an element."""
-        axis, last = self._layout.x, self._level.element_masses[-1]
+        axis = self._layout.x
+        last = self._level.element_masses[-1]
         occupied = np.sqrt(self._masses.mean(axis=0) + last)
         x, widths = _dense_rule(axis.edges, 2 * _POINTS * occupied / (occupied.sum() + TINY))
         element = np.searchsorted(axis.edges[1:-1], x)
-        shares, interpolation = widths / np.diff(axis.edges)[element], axis.from_points(x)
+        shares = widths / np.diff(axis.edges)[element]
+        interpolation = axis.from_points(x)
 
-        def effect(values: Array, seen: Array, weights: Array) -> float:
-            """The sum of the defect over anchors and points, with ``weights`` [anchor, element]."""
+        def effect(values: Array, seen: Array, weights: Array) -> Array:
+            """Each anchor's sum of the defect over the points; ``weights`` is [anchor, element]."""
             weights = weights[:, element] * shares
-            return float(np.vdot(weights, values) - np.vdot(weights @ interpolation, seen))
+            return np.vecdot(weights, values) - np.vecdot(weights @ interpolation, seen)
 
-        on_line, on_mesh = self._lines._replace(x=x), self._lines._replace(x=axis.points)
+        on_line = self._along(x=x)
+        on_mesh = self._along(x=axis.points)
         # The loss does not depend on x. Weights that are even within an element let a defect whose
         # signs alternate cancel, as it does in the solver.
         weights = axis.by_element(self._weights * axis.masses) / np.diff(axis.edges)
@@ -159,12 +167,13 @@ class _Audit:
         running = sum(map(effect, self._local(on_line), self._local(on_mesh), weights))
         at_horizon = np.tile(last / _ANCHORS, (_ANCHORS, 1))
         final = effect(self._terminal(on_line), self._terminal(on_mesh), at_horizon)
-        return abs(running) + abs(final) * self._last_discount
+        return np.abs(running).sum() + np.abs(final).sum() * self._last_discount
 
     def price(self) -> float:
         """Points cover six deviations of the price, and are weighted by its law."""
         axis = self._layout.y
-        means, sds = self._survey.price_law(np.append(self.anchors.t, self._model.horizon)[:, None])
+        dates = np.append(self.anchors.t, self._model.horizon)
+        means, sds = self._survey.price_law(dates[:, None])
         reach = (means - 6 * sds).min(), (means + 6 * sds).max()
         low, high = np.clip(reach, axis.nodes[0], axis.nodes[-1])
         edges = np.union1d(np.clip(axis.edges, low, high), [low, high])
@@ -174,12 +183,12 @@ class _Audit:
         interpolation = axis.from_points(y)
 
         def defect(function: Callable[[States], Array]) -> Array:
-            seen = function(self._lines._replace(y=axis.points))
-            return function(self._lines._replace(y=y)) - seen @ interpolation.T
+            seen = function(self._along(y=axis.points))
+            return function(self._along(y=y)) - seen @ interpolation.T
 
-        running = self._years @ (defect(self._rate) * chances[:-1]).sum(axis=1)
-        final = defect(self._terminal).mean(axis=0) @ chances[-1]
-        return abs(running) + abs(final) * self._last_discount
+        running = self._years @ np.abs(np.vecdot(defect(self._rate), chances[:-1]))
+        final = np.abs(defect(self._terminal) @ chances[-1]).mean()
+        return running + final * self._last_discount
 
     def hedge(self) -> float:
         """The minimum of the table, against that of the table corrected by its defect."""
@@ -189,51 +198,55 @@ class _Audit:
         least, position = controls.minimise(self._rows)
         # The level's own choices are among the points, so that a sound table has no miss at all.
         u = np.append(np.linspace(0.0, self._model.u_max, _POINTS), controls.hedge(position))
-        seen = self._rate(self._lines._replace(u=controls.values))
-        true = self._rate(self._lines._replace(u=u))
+        seen = self._rate(self._along(u=controls.values))
+        true = self._rate(self._along(u=u))
         corrected = (self._rows - seen) @ controls.interpolation(u).T + true
         return float(self._years @ np.abs(corrected.min(axis=1) - least))
 
     def marks(self) -> float:
         """The level's rule for nu against a far finer one that knows no breaks."""
-        equations, (y, u) = self._equations, self._lines[2:4]
+        equations = self._equations
+        y, u = self._lines.y, self._lines.u
         if not equations.marks[0].size or (equations.scaled_loss and not equations.prices_may_jump):
             return 0.0
-        rules = self._scheme.hamiltonian.jumps.marks, equations.jumps.rule(_BAND, equations.order)
+        rules = self._hamiltonian.jumps.marks, equations.jumps.rule(_BAND, equations.order)
         seen, true = (self._stake(y, u, rule)[:, 0] for rule in rules)
-        effect = self._years @ (self._own_weights[_JUMPS, :, 0] * (true - seen) / (true + TINY))
+        effects = self._own_weights[_JUMPS, :, 0] * (true - seen) / (true + TINY)
         if not equations.compensated:  # then the mean loss is a drift
             z, rates = rules[1]
             losses = expand(equations.loss(y, z, u), y, z) @ rates
             missed = equations.mean_loss(y[:, 0], u[:, 0]) - losses
-            effect += self._years @ (self._own_weights[_DRIFT, :, 0] * missed)
+            effects += self._own_weights[_DRIFT, :, 0] * missed
         # A lasting rise of the log price by eta raises a quadratic cost by about 2 eta.
         seen, true = (rates @ equations.price_jump(z) for z, rates in rules)
         lasting = min(1 / self._model.kappa, self._model.horizon)
-        return abs(effect) + 2 * abs(true - seen) * lasting * abs(self._level.mean_value())
+        in_price = 2 * abs(true - seen) * lasting * abs(self._level.mean_value())
+        return self._years @ np.abs(effects) + in_price
 
     def ends(self) -> float:
         """The weight that reaches an end, times the error there of continuing W as a power."""
-        axis, laws, values = self._layout.x, self._level.laws, self._level.solved.values
-        distances, effect = np.abs(axis.nodes - self._survey.scales.centre), 0.0
-        for end in self._scheme.hamiltonian.exits:
+        axis = self._layout.x
+        values = self._level.solved.values
+        distances = np.abs(axis.nodes - self._survey.scales.centre)
+        effect = 0.0
+        for end in self._hamiltonian.exits:
             inner = axis.degree if end == 0 else -1 - axis.degree
             ratio = (distances[end] / distances[inner]) ** self._equations.growth[end]
             mismatch = values[..., end] - ratio * values[..., inner]
-            effect += np.abs((laws[..., end] * mismatch).sum(axis=1)).max()
+            effect += np.abs((self._level.laws[..., end] * mismatch).sum(axis=1)).max()
         return effect
 
-    @property
-    def _last_discount(self) -> float:
-        return math.exp(-self._model.delta * self._model.horizon)
+    def _along(self, **axis: Array) -> States:
+        """The lines through the anchors, with these points on one axis."""
+        return self._lines._replace(**axis)
 
     def _local(self, lines: States) -> list[Array]:
         """f + F without the closed form, b and sigma^2 / 2."""
-        equations, level, (t, x, y, u, _) = self._equations, self._level, lines
-        in_time = t.ndim == 1
+        equations = self._equations
+        t, x, y, u, _ = lines
         # Off the line in time, the means of one date will do for all anchors.
-        middle = level.crowd_at(self._model.horizon / 2)
-        means = level.crowd_at if in_time and middle is not None else middle
+        middle = self._level.crowd_at(self._model.horizon / 2)
+        means = self._level.crowd_at if t.ndim == 1 and middle is not None else middle
         cost = running_along(equations, lines, means)
         if y.ndim == 1:
             cost = cost - self._survey.split_off(y, middle)
@@ -242,13 +255,15 @@ class _Audit:
 
     def _rate(self, lines: States) -> Array:
         """The Hamiltonian on lines in t, y or u, with the derivatives of V as at the anchor."""
-        equations, (t, _, y, u, _) = self._equations, lines
+        equations = self._equations
+        t, _, y, u, _ = lines
         rate = sum(map(np.multiply, self._own_weights, self._local(lines)), start=np.zeros(()))
         if not equations.marks[0].size and equations.compensated:
             return rate
         # The loss is slow to integrate, so it is followed through one typical anchor only.
-        price, hedge = np.median(self.anchors.y), np.median(self.anchors.u)
-        rule = self._scheme.hamiltonian.jumps.marks
+        price = np.median(self.anchors.y)
+        hedge = np.median(self.anchors.u)
+        rule = self._hamiltonian.jumps.marks
         if t.ndim == 1:
             scarcities = [equations.log_scarcity(self._level.crowd_at(s)) for s in t]
             distinct, index = np.unique(scarcities, return_inverse=True)
@@ -262,15 +277,17 @@ class _Audit:
     @property
     def _usual_stake(self) -> float:
         """The stake at which the weight of the jumps was measured, or a middling one."""
-        hedges = np.array([self._scheme.hamiltonian.usual_hedge, self._equations.middling_hedge])
+        hedges = np.array([self._hamiltonian.usual_hedge, self._equations.middling_hedge])
         return float(self._stake(self._model.theta, hedges, self._equations.marks).max())
 
     def _stake(self, y: Array | float, u: Array | float, rule: Rule) -> Array:
         """A stand-in for the jump term: the variance of the loss, tapered as the cost is."""
-        equations, (z, rates) = self._equations, rule
+        equations = self._equations
+        z, rates = rule
         if equations.scaled_loss and z.size > equations.marks[0].size:  # smooth in z: few will do
             z, rates = equations.marks
-        y, u = np.asarray(y)[..., None], np.asarray(u)[..., None]
+        y = np.asarray(y)[..., None]
+        u = np.asarray(u)[..., None]
         losses = expand(equations.loss(y, z, u), y, z, u)
         taper = min(equations.growth[0], 2.0) - 2
         if taper:

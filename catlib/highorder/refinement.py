@@ -1,382 +1,300 @@
 """Solve on finer and finer levels until two agree, and report their difference as the error.
 
-The two always differ by one level in every direction, so their difference sees every source of
-error. If it is far above the tolerance, each direction is refined alone, to measure which ones are
-to blame, and only those are raised. A result that missed its tolerance names that measured cause.
+The two differ by one level in every direction, so their difference sees every source of error.
+While they are too far apart, the search makes the first of these changes that applies:
 
-The search stops when the tolerance is met, or when its *work* runs out. Work is the count of
-multiplications in ``layout.operations``. Which states are worth it is told in ``comparison``.
+1. It shortens the longest time steps, if a trial on the coarser level shows that they matter.
+2. It splits the elements on which the value is rough, if its last change has helped.
+3. It refines surplus alone, or else the hedge alone, if a trial shows that this matters.
+4. It raises every direction by one level. It comes here directly if that should be enough.
+
+It stops when the tolerance is met, when nothing helps, or when its *work* runs out. Work is a count
+of operations and not a time, so that a result does not depend on the machine.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import TINY
-from .._support.errors import ConvergenceError
 from .._support.progress import progress
 from .._support.threads import serial_blas
 from ..model.calendar import Calendar
 from ..model.survey import Survey
 from .approximation import Approximation
-from .comparison import (
-    CIRCLES,
-    ESSENTIAL,
-    REACHED,
-    START,
-    Gap,
-    Sample,
-    compare,
-    probes,
-    rough_elements,
-)
+from .comparison import Comparison, Misses
 from .layout import GAIN, Hints, Layout, Levels, make_layout, operations
 from .scheme import Unstable
 
-#: Limits on the work of one solve at tol = 1e-4, in multiplications; the benchmark takes 1e9. The
-#: first is spent on any state, the second on what is essential, and the third on that too, but
-#: only while the error is falling fast enough to reach the tolerance within it.
-_MODEST_WORK, _FREE_WORK, _MOST_WORK = 5e9, 2e10, 1.2e11
-#: The tolerance that levels 0 and 1 are tuned to, and the levels with which a search may begin.
-_BASE_TOL, _FIRST_LEVELS = 1e-4, (-2, 4)
-#: Levels that differ by more than this share of the usual value have found nothing.
-_UNRESOLVED = 0.1
+#: The limit on the work of one solve at the default tolerance. With the forward passes, which are
+#: not counted, it takes up to about 100 times as long as the benchmark.
+_MOST_WORK = 7e10
+#: Once the essential is met, the other states are worth only a few times the benchmark's work.
+_WORK_ON_LIKELY = 7e9
+_WORK_ON_RANGE = 4e9
+#: A model with very many breaks needs a large first pair, or has no answer at all.
+_FIRST_PAIR_EXCESS = 10
+#: The tolerance that levels 0 and 1 are tuned to.
+_BASE_TOL = 1e-4
+_LOWEST_LEVEL = -2
+_HIGHEST_FIRST_LEVEL = 4
 #: With so many events in a table, the steps that they make are too small to tell from a slope.
 _MANY_EVENTS = 100
 #: The benchmark's error falls as this power of the work.
-_BENCHMARK_ORDER = 1.7
-#: A remedy has helped if it divided the miss by this much.
+_ORDER = 1.7
+#: A round has helped if it divided the miss by this much.
 _HELPS = 1.3
-#: Without a first pair there is no answer at all, so that may take so many times the limit.
-_FIRST_PAIR_EXCESS = 4
-#: Measuring the blame takes five solves. It is repeated only if so many could still be afforded.
-_SOLVES_TO_MEASURE = 15
-#: The blame is out of date if the miss is so many times what it can account for.
-_STALE_BLAME = 3
-#: Each direction may use this share of the tolerance, and rise so many levels before a new look.
-_SHARE_OF_DIRECTION, _MOST_RISE = 0.5, 4
-_DIRECTIONS = {
-    "surplus": "the mesh in surplus",
-    "price": "the mesh in the price",
-    "time": "the time step",
-    "hedge": "the table of hedges",
-    "losses": "the rule for the losses",
-}
+#: The search gives up after so many rounds that have not.
+_PATIENCE = 3
+#: A direction is tried so many levels higher, and is kept there if it explains so much of the miss.
+_LEAP = 2
+_MUCH = 1 / 3
+#: The number of jump matrices at level 0 under closure, and its ratio from level to level.
+_USUAL_MATRICES = 25.0
+_MATRIX_RATIO = 1.45
 
 #: Solves each type of insurer on its layout. It also returns the work done, in backward passes.
 Solver = Callable[[list[Layout]], tuple[Sequence[Approximation], int]]
 
 
-class Refined(NamedTuple):
-    """For each type its two closest levels and their gap; and why ``tol`` was missed, if it was."""
+class Budget:
+    """The work that one call may do, through all of its searches."""
 
-    fine: list[Approximation]
-    coarse: list[Approximation]
-    gaps: list[Gap]
-    shortcoming: str
+    def __init__(self, tol: float, passes: int) -> None:
+        # A smaller tolerance, and a game, are allowed more work, though less than in proportion.
+        self._allowance = max(_BASE_TOL / tol, 1.0) ** 0.25 * math.sqrt(passes)
+        self.spent = 0.0
 
-
-def refine(
-    surveys: Sequence[Survey], calendar: Calendar, tol: float, solver: Solver, passes: int = 1
-) -> Refined:
-    """Levels that agree within ``tol``. ``passes`` is a guess at the work of the first solve."""
-    with serial_blas(), progress("refining", unit="level") as bar:
-        search = _Search(surveys, calendar, tol, solver, passes, bar.update)
-        with suppress(_Exhausted):
-            search.run()
-    best = search.best
-    gap = max(best.gaps, key=lambda gap: gap.misses[ESSENTIAL]) if best else None
-    if best and gap and gap.misses[ESSENTIAL] <= 1:
-        return best
-    why = _cause(surveys[0], search.measured, gap)
-    if not (best and gap and gap.gross < _UNRESOLVED):
-        differ = f": its finest levels differ by {gap.gross:.1e}" if gap else ""
-        raise ConvergenceError(
-            f"the default solver cannot resolve {surveys[0].model}{differ}. {why} "
-            "The monotone scheme, solve(model, Grid.stretched(model)), is always stable.",
-            [gap.value] if gap else [],
-        )
-    return best._replace(
-        shortcoming=f"tol = {tol:.0e} was not reached: the estimated error is {gap.value:.1e} in "
-        f"the value (relative) and {gap.hedge:.1e} in the hedge. {why}"
-    )
+    def left(self, limit: float) -> float:
+        return self._allowance * limit - self.spent
 
 
-class _Trial(NamedTuple):
-    """Each type's solution at some levels."""
+class Round(NamedTuple):
+    """The coarser ``levels`` of one pair, and the comparison of that pair for each type."""
 
     levels: Levels
-    samples: list[Sample]
+    comparisons: list[Comparison]
+
+    @property
+    def misses(self) -> Misses:
+        """The largest misses of any type."""
+        return Misses(*np.max([own.misses for own in self.comparisons], axis=0))
 
 
 class _Exhausted(Exception):
     """The next solve would take more work than is left."""
 
 
-class _Search:
-    """The search for two levels that agree. ``best`` is the closest pair so far.
+def refine(
+    surveys: Sequence[Survey],
+    calendar: Calendar,
+    tol: float,
+    budget: Budget,
+    solver: Solver,
+    passes: int = 1,
+) -> Round | None:
+    """The closest pair that the budget allows; None if every pair that it allows is unstable.
 
-    Each round of :meth:`run` solves a pair and compares it. :meth:`_aim` then decides whether more
-    work is worth it, and :meth:`_remedy` how to spend it.
+    ``passes`` is a guess at the work of the first solve.
     """
+    best = None
+    search = _Search(surveys, calendar, tol, budget, solver, passes)
+    with serial_blas(), progress("refining", unit="pair") as bar, suppress(_Exhausted):
+        for latest in search.rounds():
+            if best is None or _replaces(latest.misses.essential, best.misses.essential):
+                best = latest
+            bar.update()
+    return best
+
+
+def _replaces(later: float, earlier: float) -> bool:
+    """Whether to keep the later of two pairs. It is the finer, so only a clear loss counts."""
+    if earlier <= 1:
+        return later <= 1
+    return later < 2 * earlier
+
+
+class _Search:
+    """Solves pairs of levels within a budget, with the hints that earlier pairs have given."""
 
     def __init__(
         self,
         surveys: Sequence[Survey],
         calendar: Calendar,
         tol: float,
+        budget: Budget,
         solver: Solver,
         passes: int,
-        tick: Callable[[], Any],
     ) -> None:
-        self._surveys, self._tol, self._solver = surveys, tol, solver
-        self._calendar, self._passes, self._tick = calendar, passes, tick
-        self.best: Refined | None = None
-        #: The miss that each direction alone was last seen to cause; "unstable" is a cause too.
-        self.measured: dict[str, float] = {}
-
-        # A smaller tolerance, and a game, are allowed more work, though less than in proportion.
-        self._allowance = max(_BASE_TOL / tol, 1.0) ** 0.25 * math.sqrt(passes * len(surveys))
-        self._spent = 0.0
-        # Single events leave kinks all over the value, and its error falls only as the work rises.
-        rough = any(s.equations.jumps.atoms is not None or not s.scales.spread for s in surveys)
-        self._order = 1.0 if rough else _BENCHMARK_ORDER
-        benchmark = all(s.equations.shares_solves and not s.u.all.size for s in surveys)
-        #: The paper's equations are known to converge everywhere, so their whole range is refined.
-        self._whole_range = benchmark and not rough
-
-        #: For each type, what earlier levels have shown; and the probes and layouts that follow.
+        self._surveys = surveys
+        self._calendar = calendar
+        self._tol = tol
+        self._budget = budget
+        self._solver = solver
+        self._passes = passes
+        #: The limit on work for the present aim.
+        self._limit = _FIRST_PAIR_EXCESS * _MOST_WORK
+        #: How many matrices the jumps compress to at level 0, going by the last solve.
+        self._matrices = _USUAL_MATRICES
         self._hints = [Hints()] * len(surveys)
-        self._probes = [probes(survey, np.empty(0)) for survey in surveys]
         self._layouts = cache(self._make_layouts)
-        #: Whether a time step has been unstable. A finer mesh then needs shorter ones.
-        self._stiff = False
-        #: The miss that each direction is expected to cause at the present levels.
-        self._blame: dict[str, float] = {}
-        #: The work and the gaps of each pair.
-        self._history: list[tuple[float, list[Gap]]] = []
-        #: The remedy that led to the last pair, and those that have been seen not to help.
-        self._last_remedy = ""
-        self._failed: set[str] = set()
+        #: The solutions on the present elements. The finer of one pair may serve in the next.
+        self._solved: dict[Levels, Sequence[Approximation]] = {}
 
-    def run(self) -> None:
-        """Return when no more is to be gained, or raise _Exhausted."""
-        coarse = self._attempt(self._first_levels())
+    def rounds(self) -> Iterator[Round]:
+        """One pair after another, for as long as they are worth their work."""
+        latest = self._first_round()
+        misses = []
         while True:
-            fine = self._attempt(coarse.levels.raised())
-            gaps = self._gaps(fine, coarse, fine)
-            self._keep_if_better(fine, coarse, gaps)
-            self._history.append((self._work(coarse.levels) + self._work(fine.levels), gaps))
-            if (aim := self._aim(gaps)) is None:
+            yield latest
+            misses.append(latest.misses.first)
+            self._limit = self._deserved_work(latest)
+            if not self._limit or not _has_helped(misses, _PATIENCE):
                 return
-            coarse = self._remedy(fine, coarse, *aim)
+            levels = self._next_levels(latest, may_split=_has_helped(misses, 1))
+            latest = self._stable_round(levels)
 
-    def _aim(self, gaps: list[Gap]) -> tuple[str, float] | None:
-        """The widest circle that is worth more work, and the work that it may have."""
-        assert self.best is not None
-        # Until the essential is met it comes first. After that, the widest that can be afforded.
-        unmet = _worst(self.best.gaps, ESSENTIAL) > 1
-        for circle in CIRCLES if unmet else reversed(CIRCLES):
-            if _worst(gaps, circle) <= 1:
-                return None
-            misses = [(work, _worst(own, circle)) for work, own in self._history]
-            needed = _work_needed(misses, self._order)
-            if circle == ESSENTIAL or self._whole_range:
-                within_reach = needed <= self._left(_MOST_WORK)
-                return circle, self._left(_MOST_WORK if within_reach else _FREE_WORK)
-            if needed <= self._left(_MODEST_WORK):
-                return circle, self._left(_MODEST_WORK)
-        return None
+    def _deserved_work(self, latest: Round) -> float:
+        """The limit on work that the misses of the ``latest`` pair deserve; 0 if none."""
+        misses = latest.misses
+        if misses.anywhere <= 1:
+            return 0.0
+        # The paper's equations converge everywhere, so their whole range is refined.
+        if misses.essential > 1 or all(map(_is_like_the_benchmark, self._surveys)):
+            return _MOST_WORK
+        limit = _WORK_ON_LIKELY if misses.likely > 1 else _WORK_ON_RANGE
+        pair_work = self._work(latest.levels) + self._work(latest.levels.raised())
+        needed = pair_work * misses.first ** (1 / _ORDER)
+        return limit if needed <= self._budget.left(limit) else 0.0
 
-    def _remedy(self, fine: _Trial, coarse: _Trial, circle: str, allowed: float) -> _Trial:
-        """The coarser level of the next pair, by the first remedy that applies."""
-        pair_work, gaps = self._history[-1]
-        miss = _worst(gaps, circle)
-        # Shorter steps and split elements are each repeated until they fail to help.
-        if self._last_remedy and miss > _worst(self._history[-2][1], circle) / _HELPS:
-            self._failed.add(self._last_remedy)
-        self._last_remedy = ""
+    def _next_levels(self, latest: Round, may_split: bool) -> Levels:
+        """The first change that applies, of those in this module's description."""
+        levels = latest.levels
+        # Steps that are a little too long do not blow up, but leave ripples that bias the value.
+        shorter = levels.finer_in("halvings", _LEAP)
+        if latest.misses.essential > 1 and self._explains_miss(shorter, latest):
+            return shorter
+        if latest.misses.likely > 1 and may_split and self._split_rough_elements(latest):
+            return levels
+        if latest.misses.first > GAIN or not self._fits(levels.raised(2)):
+            for direction in "surplus", "hedge":
+                finer = levels.finer_in(direction, _LEAP)
+                if self._explains_miss(finer, latest):
+                    return finer
+        return levels.raised()
 
-        # 1. Shorter time steps, if a large miss comes with errors that grow from step to step.
-        suspect = miss > GAIN and "steady" not in self._failed
-        if suspect and not (self._is_stable(fine) and self._is_stable(coarse)):
-            self._last_remedy = "steady"
-            return self._attempt(self._steadier(coarse.levels))
-        self.measured.pop("unstable", None)
+    def _explains_miss(self, trial: Levels, latest: Round) -> bool:
+        """Whether the value moves by much of the miss, from the coarser level to this ``trial``."""
+        self._afford(trial)
+        try:
+            types = zip(latest.comparisons, self._solve(trial), strict=True)
+        except Unstable:  # it needs shorter steps, which the next round will find
+            return True
+        return any(own.share_of_miss(level) > _MUCH for own, level in types)
 
-        # 2. The same levels again, with the elements split on which W is rough.
-        affordable = "split" not in self._failed and 2 * pair_work <= allowed
-        if self._learn(fine, gaps, split=affordable and _worst(gaps, REACHED) > 1):
-            self._last_remedy = "split"
-            return self._attempt(coarse.levels)
+    def _split_rough_elements(self, latest: Round) -> bool:
+        """Add the rough elements of ``latest`` to the hints, and return whether there were any."""
+        rough = [own.rough_elements() for own in latest.comparisons]
+        if not any(places.size for places in rough):
+            return False
+        for n, places in enumerate(rough):
+            splits = np.union1d(self._hints[n].splits, places)
+            self._hints[n] = replace(self._hints[n], splits=splits)
+        self._layouts.cache_clear()
+        self._solved.clear()
+        return True
 
-        # 3. One more level in all directions, which divides the miss by GAIN if all goes well.
-        hope = GAIN / 2 if self._whole_range else GAIN
-        if miss <= hope and self._work(fine.levels.raised()) <= allowed:
-            return fine
+    def _first_round(self) -> Round:
+        """The first stable pair. Coarser meshes pay for shorter steps, rather than no answer."""
+        levels = _first_levels(self._surveys[0], self._tol, self._passes > 1)
+        while True:
+            with suppress(Unstable):
+                return self._round(levels)
+            self._limit = _MOST_WORK
+            levels = levels.finer_in("halvings", 1)
+            while levels.price > _LOWEST_LEVEL and not self._fits(levels, levels.raised()):
+                levels = levels.lowered()
 
-        # 4. Several more levels, in only those directions that are to blame.
-        if not self._blame or _SOLVES_TO_MEASURE * self._work(coarse.levels) < allowed:
-            self._measure_blame(coarse, fine, circle)
-        return self._attempt(self._next_levels(coarse.levels, miss, allowed))
+    def _stable_round(self, levels: Levels) -> Round:
+        """The pair at these ``levels``, or with shorter time steps if theirs blow up."""
+        while True:
+            with suppress(Unstable):
+                return self._round(levels)
+            levels = levels.finer_in("halvings", 1)
+
+    def _round(self, levels: Levels) -> Round:
+        self._afford(levels, levels.raised())
+        coarser = self._solve(levels)
+        finer = self._solve(levels.raised())
+        types = zip(finer, coarser, strict=True)
+        latest = Round(levels, [Comparison(fine, coarse, self._tol) for fine, coarse in types])
+        if latest.misses.anywhere > 1:  # else the search is over
+            for n, fine in enumerate(finer):
+                self._hints[n] = replace(self._hints[n], policy=fine.usual_policy())
+            self._layouts.cache_clear()
+        return latest
+
+    def _solve(self, levels: Levels) -> Sequence[Approximation]:
+        if levels in self._solved:
+            return self._solved[levels]
+        try:
+            with np.errstate(all="ignore"):
+                found, self._passes = self._solver(self._layouts(levels))
+        except Unstable:
+            self._budget.spent += self._work(levels) / 2  # it stopped part of the way
+            raise
+        matrices = max(len(level.scheme.hamiltonian.jumps.matrices) for level in found)
+        self._matrices = matrices / _MATRIX_RATIO**levels.losses
+        self._budget.spent += self._work(levels)
+        self._solved[levels] = found
+        return found
+
+    def _afford(self, *wanted: Levels) -> None:
+        if not self._fits(*wanted):
+            raise _Exhausted
+
+    def _fits(self, *wanted: Levels) -> bool:
+        needed = sum(self._work(levels) for levels in wanted if levels not in self._solved)
+        return needed <= self._budget.left(self._limit)
 
     def _make_layouts(self, levels: Levels) -> list[Layout]:
         types = zip(self._surveys, self._hints, strict=True)
         return [make_layout(survey, self._calendar, levels, hints) for survey, hints in types]
 
-    def _learn(self, fine: _Trial, gaps: list[Gap], split: bool) -> bool:
-        """Take hints from ``fine``. Return whether any element is to be split."""
-        any_new = False
-        for n, (sample, gap) in enumerate(zip(fine.samples, gaps, strict=True)):
-            size = max(abs(sample.values[START]), gap.floor)
-            rough = rough_elements(sample.level, size, self._tol) if split else np.empty(0)
-            splits = np.union1d(self._hints[n].splits, rough)
-            any_new |= splits.size > self._hints[n].splits.size
-            self._hints[n] = Hints(splits, sample.level.usual_policy())
-            self._probes[n] = probes(self._surveys[n], splits)
-        self._layouts.cache_clear()
-        return any_new
-
-    def _first_levels(self) -> Levels:
-        """The levels whose error on the benchmark is the tolerance, or up to 1.6 times that."""
-        level = math.ceil(math.log(_BASE_TOL / self._tol, GAIN) - 0.3)  # GAIN^0.3 is 1.6
-        level = int(np.clip(level, *_FIRST_LEVELS))
-        # A population's law needs the short first steps, which begin at level -1.
-        needs_law = self._passes > 1 or self._surveys[0].equations.closes
-        levels = Levels(level, level, max(level, -1) if needs_law else level, level, level)
-        equations = self._surveys[0].equations
-        atoms = equations.jumps.atoms
-        if equations.closes and atoms is not None and atoms[0].size < _MANY_EVENTS:
-            # Each event is a step in the rate of ruin. Coarser levels may agree on those by chance.
-            return levels._replace(surplus=max(level, 2), hedge=max(level, 2))
-        return levels
-
-    def _attempt(self, levels: Levels) -> _Trial:
-        """Solve at these levels, or with shorter time steps if theirs blow up."""
-        while self._can_afford(levels):
-            try:
-                with np.errstate(all="ignore"):
-                    found, self._passes = self._solver(self._layouts(levels))
-            except Unstable:
-                self._spent += self._work(levels) / 2  # it stopped part of the way
-                levels = self._steadier(levels)
-                continue
-            self._spent += self._work(levels)
-            self._tick()
-            return _Trial(levels, list(map(Sample, found, self._probes)))
-        raise _Exhausted
-
-    def _can_afford(self, levels: Levels) -> bool:
-        excess = 1 if self.best or self._stiff else _FIRST_PAIR_EXCESS
-        return self._work(levels) <= self._left(excess * _MOST_WORK)
-
-    def _keep_if_better(self, fine: _Trial, coarse: _Trial, gaps: list[Gap]) -> None:
-        """A later pair is the finer, so it is kept unless the earlier one was clearly closer."""
-        miss = _worst(gaps, ESSENTIAL)
-        before = _worst(self.best.gaps, ESSENTIAL) if self.best else math.inf
-        if miss <= 1 or 1 < before > miss / 2:
-            finer, coarser = ([sample.level for sample in own.samples] for own in (fine, coarse))
-            self.best = Refined(finer, coarser, gaps, "")
-
-    def _measure_blame(self, coarse: _Trial, fine: _Trial, circle: str) -> None:
-        """The miss that refining each direction alone reveals."""
-        for name in Levels._fields:
-            alone = self._attempt(self._finer(coarse.levels, name))
-            self.measured[name] = _worst(self._gaps(alone, coarse, fine), circle)
-        self._blame = {name: self.measured[name] for name in Levels._fields}
-
-    def _next_levels(self, start: Levels, miss: float, allowed: float) -> Levels:
-        """Raise the direction most to blame, until none is or the pair would cost too much.
-
-        The blame is updated to the misses that the new levels are expected to leave.
-        """
-        blame = self._blame
-        if miss > _STALE_BLAME * max(blame.values()):  # then any direction may be at fault
-            blame.update(dict.fromkeys(blame, miss / 2))
-        levels = start
-        while max(blame.values()) > _SHARE_OF_DIRECTION or levels == start:
-            name = max(blame, key=blame.__getitem__)
-            higher = self._finer(levels, name)
-            pair_work = self._work(higher) + self._work(higher.raised())
-            if pair_work > allowed or max(np.subtract(higher, start)) > _MOST_RISE:
-                break
-            # Errors that are this large rarely fall at the full order.
-            levels, blame[name] = higher, blame[name] / math.sqrt(2 * GAIN)
-        if levels == start:
-            raise _Exhausted
-        return levels
-
-    def _finer(self, levels: Levels, name: str) -> Levels:
-        also_time = self._stiff and name == "surplus"
-        return levels.raised(name, "time") if also_time else levels.raised(name)
-
-    def _steadier(self, levels: Levels) -> Levels:
-        """These levels with shorter time steps, after an instability."""
-        self._stiff, self.measured["unstable"] = True, 1.0
-        return levels._replace(time=levels.time + 2)
-
-    def _is_stable(self, trial: _Trial) -> bool:
-        """Try ``trial`` for errors that grow slowly, at the cost of one more backward pass."""
-        self._spent += self._work(trial.levels) / self._passes
-        return all(s.level.scheme.is_stable(s.level.solved) for s in trial.samples)
-
-    def _gaps(self, fine: _Trial, coarse: _Trial, best: _Trial) -> list[Gap]:
-        """Each type's gap between two trials. The law of ``best`` says which states matter."""
-        types = zip(fine.samples, coarse.samples, best.samples, strict=True)
-        return [compare(ours, theirs, self._tol, judge.level) for ours, theirs, judge in types]
-
     def _work(self, levels: Levels) -> float:
+        matrices = self._matrices * _MATRIX_RATIO**levels.losses
         types = zip(self._surveys, self._layouts(levels), strict=True)
-        return self._passes * sum(operations(*kind) for kind in types)
-
-    def _left(self, limit: float) -> float:
-        return self._allowance * limit - self._spent
+        return self._passes * sum(operations(survey, layout, matrices) for survey, layout in types)
 
 
-def _worst(gaps: Sequence[Gap], circle: str) -> float:
-    """The largest miss of any type of insurer in this circle."""
-    return max(gap.misses[circle] for gap in gaps)
+def _has_helped(misses: list[float], rounds: int) -> bool:
+    """Whether one of the last ``rounds`` has clearly lowered the least of the misses before."""
+    return min(misses[-rounds:]) < min(misses[:-rounds], default=math.inf) / _HELPS
 
 
-def _work_needed(history: list[tuple[float, float]], order: float) -> float:
-    """The work of a pair that would just meet the tolerance, from the work and miss of each so far.
+def _first_levels(survey: Survey, tol: float, is_game: bool) -> Levels:
+    """The levels whose error on the benchmark is the tolerance, or up to 1.6 times that."""
+    level = math.ceil(math.log(_BASE_TOL / tol, GAIN) - 0.3)  # GAIN^0.3 is 1.6
+    level = min(max(level, _LOWEST_LEVEL), _HIGHEST_FIRST_LEVEL)
+    levels = Levels(level, level, level, level, level)
+    closes = survey.equations.closes
+    if is_game or closes:  # a population's law needs the short first steps, which begin at level -1
+        levels = replace(levels, time=max(level, -1))
+    atoms = survey.equations.jumps.atoms
+    if closes and atoms is not None:
+        # Each event is a step in the rate of ruin, at a surplus that moves with the hedge.
+        levels = replace(levels, hedge=level + 1, losses=level + 1)
+        if atoms[0].size < _MANY_EVENTS:  # coarser levels may agree on so few steps by chance
+            levels = replace(levels, surplus=max(level, 2), hedge=max(level, 2))
+    return levels
 
-    The miss falls as a power of the work: as it has, or until there is a trend as ``order`` says.
-    """
-    (first_work, first_miss), (last_work, last_miss) = history[0], history[-1]
-    if last_work > 2 * first_work:
-        order = math.log((first_miss + TINY) / last_miss) / math.log(last_work / first_work)
-    return last_work * min(last_miss, 1e12) ** (1 / max(order, 0.1))  # the limits prevent overflow
 
-
-def _cause(survey: Survey, measured: dict[str, float], gap: Gap | None) -> str:
-    """What was measured about a miss: its place, and the direction in which it is largest."""
-    words, scales = [], survey.scales
-    if gap is not None:
-        x, y, t = gap.state
-        words.append(f"The miss matters most at x = {x:.3g}, y = {y:.2g}, t = {t:.3g};")
-        words.append(f"at the start the value's is {gap.start:.0e}.")
-    if "unstable" in measured:
-        words.append("The shortest time step that the limit on work allows is unstable.")
-    elif measured:
-        direction = _DIRECTIONS[max(measured, key=measured.__getitem__)]
-        words.append(f"On a coarser level, refining {direction} changed the result most.")
-    else:
-        words.append("The limit on work left no room to measure the cause.")
-    # A likely reason, if there is one. These thresholds choose words, and change no result.
-    travel = max(map(abs, scales.travel))
-    distances = np.abs((gap.state[0] if gap else scales.centre) - survey.x.sharp)
-    if distances.min(initial=np.inf) <= 1.5 * travel:  # the miss is in the wake of a kink
-        if scales.spread == 0:
-            words.append("There is no diffusion in surplus to smooth the kink of the cost.")
-        elif travel > 30 * scales.spread:
-            words.append(
-                f"The drift carries the kink of the cost by {travel:.3g}, and volatility smooths "
-                f"it over only {scales.spread:.2g}; are surplus, sigma_x and the losses in the "
-                "same unit?"
-            )
-    return " ".join(words)
+def _is_like_the_benchmark(survey: Survey) -> bool:
+    """Whether these are the paper's equations, with diffusion and a density of marks."""
+    equations = survey.equations
+    is_smooth = equations.jumps.atoms is None and survey.scales.spread > 0
+    return equations.shares_solves and is_smooth and not survey.u.all.size

@@ -26,10 +26,6 @@ from .curves import Curves
 from .hamiltonian import Hamiltonian, Terms
 from .layout import Layout
 
-#: The size of the errors with which stability is tried, relative to W: far above rounding, and too
-#: small to change a hedge. Errors that merely add up leave about one a step; unstable ones many.
-_KICK, _MOST_KICKS_A_STEP = 1e-8, 30
-
 
 @dataclasses.dataclass(frozen=True)
 class Pass:
@@ -58,7 +54,9 @@ class Scheme:
         fixed: float | None = None,
         scarcities: Interval = (0.0, 0.0),
     ) -> None:
-        self.survey, self.layout, self.scarcities = survey, layout, scarcities
+        self.survey = survey
+        self.layout = layout
+        self.scarcities = scarcities
         self.controls = Controls(survey, layout.control_step, fixed)
         self.hamiltonian = Hamiltonian(survey, layout, self.controls, scarcities)
         self.shape = layout.y.nodes.size, layout.x.nodes.size
@@ -76,14 +74,10 @@ class Scheme:
         self._size = (1 + np.abs(distance)) ** np.where(distance < 0, *survey.equations.growth)
         self._steps = self._propagators()
 
-    def backward(
-        self, crowd: Curves | None = None, policy: Pass | None = None, kick: Array | float = 0.0
-    ) -> Pass:
-        """Solve from the horizon. With a ``policy``, evaluate its hedges in place of the best.
-
-        ``kick`` is added to W after every step.
-        """
-        hamiltonian, controls, count = self.hamiltonian, self.controls, self.lengths.size
+    def backward(self, crowd: Curves | None = None, policy: Pass | None = None) -> Pass:
+        """Solve from the horizon. With a ``policy``, evaluate its hedges in place of the best."""
+        hamiltonian = self.hamiltonian
+        count = self.lengths.size
         means, terms_at = self._against(crowd)
         ny, nx, _ = hamiltonian.shape
         values = np.empty((count + 1, *self.shape))
@@ -104,22 +98,24 @@ class Scheme:
             date = self._stages[n, stage]
             table = hamiltonian.table(w, terms_at(date)).reshape(ny * nx, -1)
             if policy is None:
-                least, positions[n, stage] = controls.minimise(table)
+                least, positions[n, stage] = self.controls.minimise(table)
             else:
-                entries, weights = controls.weights(positions[n, stage])
+                entries, weights = self.controls.weights(positions[n, stage])
                 least = (weights * table.take(entries)).sum(axis=0)
             on_nodes = self.layout.on_nodes(least.reshape(ny, nx))
-            return self.living(on_nodes) + source_at(date if changing else 0)
+            return self._living(on_nodes) + source_at(date if changing else 0)
 
         for n in reversed(range(count)):
-            w, step = values[n + 1], self._steps[n]
+            w = values[n + 1]
+            step = self._steps[n]
             # The rate at the start is the one with which the step before ended, at that date.
             if n + 1 < count and self._stages[n, 0] == self._stages[n + 1, 3]:
                 positions[n, 0] = positions[n + 1, 3]
             else:
                 last = rate(w, 0)
             # Two estimates of the rate in the middle, each from the rate before it.
-            first, coasting = last, step.coast(w)
+            first = last
+            coasting = step.coast(w)
             guess = coasting + step.push(first)
             second = rate(guess, 1)
             third = rate(coasting + step.push(second), 2)
@@ -127,7 +123,7 @@ class Scheme:
             end = step.coast(guess) + step.push(2 * third - first)
             last = rate(end, 3)
             rates = np.concatenate([first, (second + third) / 2, last])
-            values[n] = step.coast(coasting) + step.gather(rates) + kick
+            values[n] = step.coast(coasting) + step.gather(rates)
             # The last stage and the result estimate the same W. Instability drives them apart, by
             # more than half of W itself and all that the source can have added.
             allowed = self._norm(end) / 2 + self.lengths[n] * largest_source + 1e-12
@@ -144,18 +140,20 @@ class Scheme:
         terms_at = self._against(policy.crowd)[1]
         laws = np.empty((self.times.size, *self.shape))
         laws[0] = initial  # with a pinned node's weight, so that all firms are open at t = 0
+        sides = np.outer(self.layout.y.shares, self.layout.x.shares)
 
         def rate(weights: Array, stage: int) -> Array:
             entries, shares = self.controls.weights(policy.positions[n, stage])
-            x, y, table = self.layout.x, self.layout.y, np.zeros(self.hamiltonian.shape)
-            on_points = self.layout.on_points(self.living(weights))
-            table.ravel()[entries] = shares * (on_points * x.shares * y.shares[:, None]).ravel()
+            on_points = self.layout.on_points(self._living(weights)) * sides
+            table = np.zeros(self.hamiltonian.shape)
+            table.ravel()[entries] = shares * on_points.ravel()
             return self.hamiltonian.transposed(table, terms_at(self._stages[n, stage]))
 
         for n, step in enumerate(self._steps):
-            coast, push = step.coast.transposed, step.push.transposed
+            coast = step.coast.transposed
+            push = step.push.transposed
             # Each name is the weight that the step's result puts on that quantity of the step.
-            law = self.living(laws[n])
+            law = self._living(laws[n])
             first, middle, last = step.gather.transposed(law).reshape(3, *self.shape)
             end = rate(last, 3)
             pushed = push(end)
@@ -164,28 +162,12 @@ class Scheme:
             coasting = coast(law) + corrected + guess
             law = coast(coasting) + rate(first - pushed + push(guess), 0)
             undiscounted = law * math.exp(self.survey.model.delta * self.lengths[n])
-            laws[n + 1] = self.living(undiscounted)
+            laws[n + 1] = self._living(undiscounted)
         if not np.isfinite(laws).all():
             raise Unstable("the law of the insurers has blown up; try a smaller tol")
         return laws
 
-    def is_stable(self, solved: Pass) -> bool:
-        """Whether small, rough errors die out under the policy of ``solved``, as they should.
-
-        On short waves the compensator acts as a fast drift, and the explicit stages can amplify
-        them too little to blow up, but enough to spoil the result. This costs one more pass.
-        """
-        size = _KICK * (self._norm(solved.values[0]) or 1.0)
-        kick = self.living(size * np.random.default_rng(0).choice([-1.0, 1.0], self.shape))
-        try:
-            left = self.backward(solved.crowd, solved, kick).values - solved.values
-        except Unstable:
-            return False
-        y, (low, high) = self.layout.y.nodes, self.survey.y_range
-        inside = left[:, (low <= y) & (y <= high)]  # beyond the range, the ends may do worse
-        return self._norm(inside) <= _MOST_KICKS_A_STEP * len(left) * size
-
-    def living(self, field: Array) -> Array:
+    def _living(self, field: Array) -> Array:
         """``field``, with 0 at a node that is pinned to the cost at ruin."""
         if self.hamiltonian.pinned:
             field = field.copy()
@@ -201,7 +183,7 @@ class Scheme:
         A step runs backward: its stages are at its late end, twice in its middle, and at its early
         end. An end at a break lies a hair inside the step, to see its own side.
         """
-        late, early = self.times[1:], self.times[:-1]
+        early, late = self.times[:-1], self.times[1:]
         middle = (late + early) / 2
         stages = np.column_stack([late, middle, middle, early])
         stages = self.layout.calendar.inside(stages, self.stretches[:, None])
@@ -210,7 +192,8 @@ class Scheme:
 
     def _propagators(self) -> list[exponential.Step]:
         """The maps of each step. Steps of one length and one usual arrival factor share them."""
-        factors, found = self.hamiltonian.usual_factors[self.stretches], {}
+        factors = self.hamiltonian.usual_factors[self.stretches]
+        found = {}
         for factor in set(factors):
             linear = self.hamiltonian.linear_part(factor)
             found[factor] = exponential.steps(*linear, self.lengths[factors == factor], self._size)

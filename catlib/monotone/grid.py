@@ -15,9 +15,10 @@ from ..model.equations import Equations
 from ..model.scales import envelope, price_range
 from ..model.survey import Survey
 
-#: A grid that loses more than this share of the jump variance is warned of, as is one that does not
-#: hold so many standard deviations of the price.
-_MATERIAL, _OFTEN = 0.01, 2.5
+#: A grid that loses more than this share of the jump variance is warned of.
+_MATERIAL = 0.01
+#: So is one that does not hold so many standard deviations of the price.
+_OFTEN = 2.5
 #: The share of the intervals of a stretched grid that lie below a ruin level. They only carry the
 #: cost at ruin.
 _CLOSED_SHARE = 0.15
@@ -82,7 +83,8 @@ class Grid:
     ) -> "Grid":
         """Equal intervals on every axis; whatever is not given is as in the paper."""
         nx, ny = _require_room(nt, nx, ny)
-        x, y = np.linspace(*_pair("x", x_range), nx + 1), np.linspace(*_pair("y", y_range), ny + 1)
+        x = np.linspace(*_pair("x", x_range), nx + 1)
+        y = np.linspace(*_pair("y", y_range), ny + 1)
         return cls(x=x, y=y, nt=nt, nu=nu, nz=nz, z_max=z_max)
 
     @classmethod
@@ -107,13 +109,15 @@ class Grid:
 def stretched(survey: Survey, nt: int = 250, nx: int = 200, ny: int = 36, nu: int = 40) -> Grid:
     """:meth:`Grid.stretched`, for a model that has been surveyed."""
     nx, ny = _require_room(nt, nx, ny)
-    model, jumps = survey.model, survey.equations.jumps
+    model = survey.model
+    jumps = survey.equations.jumps
     u = np.linspace(0.0, model.u_max, whole("nu", nu, at_least=1) + 1)
     large, small = jumps.split(1 / model.horizon if math.isinf(jumps.rate) else math.inf)
     # Marks are kept until 1e-4 of the stake is left; under a power tail that would never end.
     z_max = min(jumps.cutoff(_orders(survey.equations)[1], 1e-4), 1e5 * large.quantile(0.99))
     z_max = max(z_max, 1.01 * jumps.edges[0])  # a table may have a single event
-    x, y = _surplus_nodes(survey, u, small, z_max, nx), _price_nodes(survey.equations, u, ny)
+    x = _surplus_nodes(survey, u, small, z_max, nx)
+    y = _price_nodes(survey.equations, u, ny)
     return Grid(x=x, y=y, nt=nt, nu=nu, z_max=z_max)
 
 
@@ -121,13 +125,17 @@ def check_grid(survey: Survey, grid: Grid) -> None:
     """Raise unless ``grid`` is a :class:`Grid`, and warn if it is too small for the model."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid must be a catlib.Grid or None, not {grid!r}")
-    model, equations, faults = survey.model, survey.equations, []
-    if (lost := _lost_variance(grid, equations)) > _MATERIAL:
+    model = survey.model
+    equations = survey.equations
+    faults = []
+    lost = _lost_variance(grid, equations)
+    if lost > _MATERIAL:
         faults.append(
             f"{lost:.0%} of the jump variance lies in jumps that this grid clamps at "
             f"x = {grid.x[0]:g} or cuts off at z = {grid.z_max:g}"
         )
-    if survey.x_range[0] < equations.barrier < (end := grid.x[0]):
+    end = grid.x[0]
+    if survey.x_range[0] < equations.barrier < end:
         faults.append(f"no firm is closed, as this grid ends above ruin_level, at x = {end:g}")
     stray = _OFTEN * float(ou.sd(model, model.horizon, model.y0_sd))
     usual = model.theta - stray, model.theta + stray
@@ -140,7 +148,8 @@ def check_grid(survey: Survey, grid: Grid) -> None:
 
 
 def _lost_variance(grid: Grid, equations: Equations) -> float:
-    model, jumps = equations.model, equations.jumps
+    model = equations.model
+    jumps = equations.jumps
     # A loss above the room is clamped. The rule is cut at the mark that causes it, and at z_max.
     room = max(model.x0 - grid.x[0], 0.0)
     z = np.geomspace(min(jumps.edges[0], grid.z_max), grid.z_max, 1000)
@@ -149,8 +158,8 @@ def _lost_variance(grid: Grid, equations: Equations) -> float:
     z, rates = jumps.rule(0.25, order, [np.interp(room, worst, z), grid.z_max])
     losses = equations.loss(model.y0, z, 0.0)
     if equations.barrier >= grid.x[0]:
-        edge = expand(equations.cost_at_ruin(model.x0 - np.append(losses, room), model.y0), [*z, 0])
-        if (edge[:-1][losses > room] == edge[-1]).all():  # ruin costs the same however deep it is
+        landings = np.append(model.x0 - losses[losses > room], model.x0 - room)
+        if not np.ptp(equations.cost_at_ruin(landings, model.y0)):  # ruin has one cost at any depth
             losses = np.minimum(losses, room)
     stakes = rates * losses**power
     lost = stakes[(losses > room) | (z > grid.z_max * (1 + 1e-12))].sum()
@@ -159,10 +168,13 @@ def _lost_variance(grid: Grid, equations: Equations) -> float:
 
 def _price_nodes(equations: Equations, u: Array, ny: int) -> Array:
     """Even nodes through ``y0``. If log h falls evenly, its step and theirs are commensurate."""
-    model, (low, high) = equations.model, price_range(equations, 4.5, least=0.45)
-    dy, falls = (high - low) / ny, -np.diff(np.log(expand(model.retention(u), u) + TINY))
+    model = equations.model
+    low, high = price_range(equations, 4.5, least=0.45)
+    dy = (high - low) / ny
+    falls = -np.diff(np.log(expand(model.retention(u), u) + TINY))
+    unit = falls.mean()
     # The terms of 1e-9 keep rounding from deciding between two whole numbers.
-    if model.h is None and np.ptp(falls) < 1e-9 * (unit := falls.mean()):
+    if model.h is None and np.ptp(falls) < 1e-9 * unit:
         ratio = dy / unit
         dy = unit * (math.ceil(ratio - 1e-9) if ratio > 1 else 1 / math.floor(1 / ratio + 1e-9))
     below = round(round(ny / 2 + (model.y0 - (low + high) / 2) / dy, 9))
@@ -174,7 +186,8 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
 
     They reach to the left as far as the largest loss, and one of them is on a ruin level.
     """
-    model, equations = survey.model, survey.equations
+    model = survey.model
+    equations = survey.equations
     core, growth = _core(equations, u, small)
     near = 2 * core + abs(model.x0 - model.x_crit)
     nearby = survey.x.sharp[np.abs(survey.x.sharp - model.x0) < near]
@@ -185,15 +198,20 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
         price += max(equations.log_scarcity(Equations(model, coupled=True).typical_means), 0.0)
     z = np.geomspace(equations.jumps.edges[0], z_max, 100)[:, None]
     left = max(centre - model.x0, 0.0) * growth + core + float(equations.loss(price, z, u).max())
-    right, width = max(model.x0 - centre, 0.0) * growth + 2 * core, core / 6
+    right = max(model.x0 - centre, 0.0) * growth + 2 * core
     if not equations.standard:  # a volatility that grows with surplus carries it further
         lowest, highest = envelope(equations, core, 4.0)
-        left, right = max(left, centre - lowest), max(right, highest - centre)
+        left = max(left, centre - lowest)
+        right = max(right, highest - centre)
 
-    start, end = -math.asinh(left / width), math.asinh(right / width)
+    # The nodes are at centre + width sinh(s), for equally spaced s.
+    width = core / 6
+    start = -math.asinh(left / width)
+    end = math.asinh(right / width)
     if equations.barrier <= centre - left:
         return centre + width * np.sinh(np.linspace(start, end, nx + 1))
-    ruin, closed = math.asinh((equations.barrier - centre) / width), math.ceil(_CLOSED_SHARE * nx)
+    ruin = math.asinh((equations.barrier - centre) / width)
+    closed = math.ceil(_CLOSED_SHARE * nx)
     below = np.linspace(start, ruin, closed + 1)[:-1]
     places = np.append(below, np.linspace(ruin, end, nx - closed + 1))
     return np.where(places == ruin, equations.barrier, centre + width * np.sinh(places))
@@ -201,15 +219,19 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
 
 def _core(equations: Equations, u: Array, small: Rule) -> tuple[float, float]:
     """How far drift, six deviations and the ``small`` marks take X; and the factor of interest."""
-    model, unit = equations.model, equations.unit
-    x0, y0, horizon = model.x0, model.y0, model.horizon
-    drift, higher = (expand(equations.drift(x, y0, u), u) for x in (x0, x0 + unit))
-    growth = math.exp(max((higher[0] - drift[0]) / unit, 0.0) * horizon)
+    model = equations.model
+    x0, y0 = model.x0, model.y0
+    horizon = model.horizon
+    drift = expand(equations.drift(x0, y0, u), u)
+    higher = expand(equations.drift(x0 + equations.unit, y0, u), u)
+    interest = (higher[0] - drift[0]) / equations.unit
+    growth = math.exp(max(interest, 0.0) * horizon)
     income = 0.0 if small[0].size else abs(float(model.loss_income(y0, 0.0)))
     travel = (max(abs(drift[0]), drift.max()) + income) * horizon
     variance = (equations.volatility(x0, y0, u) ** 2).max()
     variance += (small[1] * equations.loss(y0, small[0], 0.0) ** 2).sum()
-    return (travel + 6 * math.sqrt(variance * horizon + model.x0_sd**2) or 1.0) * growth, growth
+    reach = travel + 6 * math.sqrt(variance * horizon + model.x0_sd**2)
+    return (reach or 1.0) * growth, growth
 
 
 def _orders(equations: Equations) -> tuple[float, float]:
@@ -217,14 +239,16 @@ def _orders(equations: Equations) -> tuple[float, float]:
 
     That power is two, or the cost's own if that is larger or the variance is infinite.
     """
-    growth, tail = max(equations.growth[0], 1.0), equations.jumps.tail_index
-    power = max(2.0, growth) if tail > 2 * equations.loss_power else growth
+    power = max(equations.growth[0], 1.0)
+    if equations.jumps.tail_index > 2 * equations.loss_power:
+        power = max(2.0, power)
     return power, power * equations.loss_power
 
 
 def _require_room(nt: int, nx: int, ny: int) -> tuple[int, int]:
     nt = whole("nt", nt, at_least=1)
-    nx, ny = whole("nx", nx, at_least=2), whole("ny", ny, at_least=2)
+    nx = whole("nx", nx, at_least=2)
+    ny = whole("ny", ny, at_least=2)
     require_memory(10.0 * (nt + 1) * (nx + 1) * (ny + 1), f"a grid of {nt} x {nx} x {ny} intervals")
     return nx, ny
 

@@ -46,11 +46,14 @@ def test_random_steps_bands_and_scales(name):
     check(*drawn.KINDS[name](np.random.default_rng(7)))
 
 
-def test_a_step_that_no_mesh_can_follow_is_loud():
-    model, exact = drawn.band_that_moves_with_the_price(np.random.default_rng(7))
-    with pytest.warns(catlib.AccuracyWarning, match="was not reached"):
-        solved = catlib.solve(model, tol=1e-3)
-    assert abs(solved.value(model.x0, model.y0) / exact - 1) < solved.error
+@pytest.mark.parametrize(("seed", "tol", "call"), [(7, 1e-3, "simulate"), (5, 1e-4, "tol=")])
+def test_a_step_that_no_mesh_can_follow_is_loud(seed, tol, call):
+    model, exact = drawn.band_that_moves_with_the_price(np.random.default_rng(seed))
+    with pytest.warns(catlib.AccuracyWarning, match=f"moves with another variable.*{call}"):
+        solved = catlib.solve(model, tol=tol)
+    assert abs(solved.value(model.x0, model.y0) / exact - 1) < solved.start_error
+    cost = catlib.simulate(model, solved, steps=4).cost
+    assert abs(cost.mean - exact) < 3 * cost.se
 
 
 def test_a_cost_that_only_a_hedge_makes_negative():

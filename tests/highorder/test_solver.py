@@ -99,9 +99,10 @@ def test_outside_the_range_is_an_error_until_it_is_widened(benchmark):
 
 def test_a_missed_tolerance_is_announced(monkeypatch):
     monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 2e9)
-    with pytest.warns(catlib.AccuracyWarning, match="not reached.*no diffusion") as caught:
+    with pytest.warns(catlib.AccuracyWarning, match="not reached for the range") as caught:
         solved = catlib.solve(Model(sigma_x=0), x_range=(0, 1))
-    assert f"{solved.error:.1e}" in str(caught[0].message) and caught[0].filename == __file__
+    assert solved.shortcoming == str(caught[0].message) and caught[0].filename == __file__
+    assert solved.error > 1e-4
 
 
 def test_a_restart_equals_a_new_solve(benchmark):

@@ -1,0 +1,92 @@
+"""What the default solver says when it falls short: how far off it is, and which call to make."""
+
+from ..model.survey import Survey
+from .audit import Findings
+from .comparison import Comparison
+
+#: The tolerances to advise. Beyond the last, a grid that is solved in half a minute is closer.
+_TOLERANCES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2)
+#: A looser tolerance is advised only if the levels in hand meet it with this much to spare.
+_SPARE = 2.0
+_WHERE = {
+    "t": "in time",
+    "x": "in surplus",
+    "y": "in the price",
+    "u": "in the hedge",
+    "z": "in the mark",
+    "ends": "beyond the surpluses that the solver covers",
+}
+
+
+def no_answer(survey: Survey, reason: str) -> str:
+    """The error for a model on which the solver has found nothing."""
+    return f"The default solver has no answer for {survey.model}: {reason}. {_use_a_grid(survey)}"
+
+
+def missed_tolerance(comparison: Comparison, start_gap: float, findings: Findings | None) -> str:
+    """The warning for an answer that misses ``tol``. The ``findings`` are the audit's, if any."""
+    survey = comparison.fine.survey
+    value = comparison.start_value
+    off_by = f"{start_gap:.1g}"
+    if start_gap < abs(value):
+        percent = f"{100 * start_gap / abs(value):.1g}"
+        off_by = f"{float(percent):g}%"
+    misses = comparison.essential_misses
+    worst = max(misses, key=misses.__getitem__)
+    needed = misses[worst] * comparison.tol
+    where = f"for {worst}"
+    advice = _use_a_grid(survey)
+
+    if findings:
+        axis = findings.worst_axis
+        needed = max(needed, findings.total)
+        if misses[worst] <= 1:
+            where = f"for the model's detail {_WHERE[axis]}"
+        if axis != "ends" and getattr(survey, axis).moving_step:
+            where = f"for a step {_WHERE[axis]} that moves with another variable"
+            advice = "No mesh follows such a step, but catlib.simulate(model, solution).cost does."
+
+    looser = _looser_tolerance(comparison, needed)
+    if looser:
+        advice = f"If that is close enough, call {_call(survey, f'tol={looser:g}', ranges=True)}."
+    return (
+        f"The value at the start, {value:.5g}, may be off by {off_by}. "
+        f"The tolerance {comparison.tol:g} was not reached {where}. {advice}"
+    )
+
+
+def _looser_tolerance(comparison: Comparison, needed: float) -> float | None:
+    """The least tolerance above what is ``needed`` that these levels meet, if any is of use."""
+    for tol in _TOLERANCES:
+        if tol < _SPARE * needed:
+            continue
+        # The chance of ruin may not have been compared yet, and its tolerance grows more slowly.
+        looser = Comparison(comparison.fine, comparison.coarse, tol)
+        if _SPARE * looser.misses.essential <= 1:
+            return tol
+    return None
+
+
+def _use_a_grid(survey: Survey) -> str:
+    """A call of the monotone scheme, with the nodes where this model needs them.
+
+    The sizes take up to half a minute, and leave a few percent on the models of the tests.
+    """
+    model = survey.model
+    price_moves = model.sigma_i or model.y0_sd or model.y0 != model.theta or any(survey.price_jumps)
+    sizes = "nt=50, nx=800, ny=96" if price_moves else "nt=400, nx=3200, ny=2"
+    grid = f"catlib.Grid.stretched(model, {sizes}, nu={20 if model.u_max else 1})"
+    return (
+        f"Use the monotone scheme, which is always stable: {_call(survey, grid)}. Expect an error "
+        "of a few percent; it is about the change from a grid with half as many intervals."
+    )
+
+
+def _call(survey: Survey, argument: str, ranges: bool = False) -> str:
+    arguments = ["model", argument]
+    if ranges and survey.named_x:
+        arguments.append(f"x_range={survey.named_x}")
+    if ranges and survey.named_y:
+        arguments.append(f"y_range={survey.named_y}")
+    function = "equilibrium" if survey.equations.coupled else "solve"
+    return f"catlib.{function}({', '.join(arguments)})"

@@ -1,0 +1,96 @@
+"""Where the value is rough: the solver is right, or says how far off it is and what to call."""
+
+import pickle
+import re
+import warnings
+
+import classics
+import numpy as np
+import pytest
+import rough
+
+import catlib
+from catlib import experiments as ex
+
+
+def cases(table):
+    absent = pytest.mark.skip(reason="the public downloads are absent")
+    return [
+        pytest.param(*case, id=name, marks=[absent] * rough.is_absent(name))
+        for name, case in table.items()
+    ]
+
+
+@pytest.mark.parametrize(("make", "exact"), cases(rough.QUIET))
+def test_the_error_at_the_start_covers_the_true_one(make, exact):
+    model = make()
+    solved = catlib.solve(model)
+    assert abs(solved.value(model.x0, 0) / exact - 1) <= solved.start_error <= 1e-4
+
+
+@pytest.mark.parametrize(("make", "exact"), cases(rough.LOUD))
+def test_the_call_that_a_message_gives_works(make, exact):
+    model = make()
+    try:
+        with warnings.catch_warnings(action="ignore", category=catlib.AccuracyWarning):
+            solved = catlib.solve(model)
+    except catlib.ConvergenceError as error:
+        message = str(error)
+    else:
+        message = solved.shortcoming
+        assert re.match("The value at the start, .* may be off by", message)
+        assert abs(solved.value(model.x0, 0) / exact - 1) <= solved.start_error
+    assert "moves" not in message and "y =" not in message
+
+    call = re.search(r"catlib\.solve\(model, .*\)(?=\.)", message)[0]
+    advised = eval(call)  # a warning would be an error here
+    tol = re.search(r"tol=([\d.e-]+)", call)
+    allowed = float(tol[1]) if tol else 0.05  # the message says "a few percent" of a grid
+    assert advised.value(model.x0, 0) == pytest.approx(exact, rel=allowed)
+
+
+def test_levels_that_cross_at_the_start_do_not_hide_its_error():
+    """The start is moved to where the two levels agree. That changes neither of them."""
+    model = catlib.Model(lambda_j=0.05, x0=1.2)
+    loose = catlib.solve(model, tol=1e-2)
+    x = np.linspace(0.8, 1.6, 4001)
+    gaps = ex.numerical_error(lambda solved: solved.value(x, 0), loose)
+    moved = ex.restart(loose, model.replace(x0=x[gaps.argmin()]))
+    value = ex.initial_value(moved)
+    true_error = abs(value / catlib.solve(moved.model, tol=1e-5).value(moved.model.x0, 0) - 1)
+    assert 10 * gaps.min() / value < true_error <= moved.start_error
+
+
+def test_the_error_of_a_tiny_value_is_relative_to_that_value():
+    model = classics.ruin(sigma_x=0.22, horizon=1.0, u_max=0.0)
+    solved = catlib.solve(model, tol=1e-2)
+    exact = classics.passage_chance(1, 0, 0.22, 1)
+    assert exact < 1e-5 and abs(solved.value(1, 0) / exact - 1) <= solved.start_error
+
+
+class Herd(catlib.Model):
+    """Each insurer wants to hedge as the others do, so that little and much are both equilibria."""
+
+    lambda_j = 0.0
+    horizon = 1.0
+
+    def aggregates(self, x, y, u):
+        return {"hedge": u}
+
+    def coupling(self, t, x, y, u, means):
+        return (u - 1 - 0.8 * np.tanh(4 * (means["hedge"] - 1))) ** 2
+
+
+@pytest.mark.parametrize(("start", "hedge"), [(0.0, 0.2), (2.0, 1.77)])
+def test_a_restart_stays_at_its_equilibrium(start, hedge):
+    game = catlib.equilibrium(Herd(), tol=1e-2, start={"hedge": lambda t: start})
+    moved = ex.restart(pickle.loads(pickle.dumps(game)), Herd(zeta=1))
+    assert moved.hedge(1, 0) == pytest.approx(hedge, abs=0.02)
+    assert moved.hedge(1, 0) == pytest.approx(game.hedge(1, 0), abs=1e-3)
+
+
+def test_a_restart_of_a_grid_solution_is_refused_by_name():
+    model = catlib.Model()
+    on_grid = catlib.solve(model, catlib.Grid.stretched(model, nt=2, nx=20, ny=4, nu=2))
+    with pytest.raises(ValueError, match="default solver"):
+        ex.restart(on_grid, model)
