@@ -258,7 +258,9 @@ class Comparison(Difference):
         means = axis.by_element(np.abs(w) * axis.masses) / (right - left)
         errors = axis.last_coefficients(w) / np.maximum(means, floors)
         misses = errors.max(axis=0) / self.tol
-        return middles[misses > max(_ROUGH, _AMONG_THE_WORST * misses.max())]
+        # Where the hedge jumps, W may be close enough while the chance of ruin is not.
+        least = 0.0 if self.essential_misses.get(_RUIN, 0.0) > 1 else _ROUGH
+        return middles[misses > max(least, _AMONG_THE_WORST * misses.max())]
 
     # Details.
 
@@ -331,7 +333,7 @@ class Comparison(Difference):
 def _probes(level: Approximation) -> tuple[Array, Array, Array]:
     """States [x, y, t] that cover the range. The initial state comes last in x and in y."""
     survey = level.survey
-    model = survey.model
+    model = level.model
     barrier = survey.equations.barrier
     edges = surplus_axis(survey, 0, level.scheme.layout.hints).edges
     x = edges[:-1, None] + np.diff(edges)[:, None] * _IN_ELEMENT

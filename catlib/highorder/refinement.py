@@ -32,7 +32,7 @@ from .scheme import Unstable
 
 #: The limit on the work of one solve at the default tolerance. With the forward passes, which are
 #: not counted, it takes up to about 100 times as long as the benchmark.
-_MOST_WORK = 7e10
+_MOST_WORK = 6e10
 #: Once the essential is met, the other states are worth only a few times the benchmark's work.
 _WORK_ON_LIKELY = 7e9
 _WORK_ON_RANGE = 4e9

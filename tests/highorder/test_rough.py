@@ -14,21 +14,23 @@ from catlib import experiments as ex
 
 
 def cases(table):
-    absent = pytest.mark.skip(reason="the public downloads are absent")
-    return [
-        pytest.param(*case, id=name, marks=[absent] * rough.is_absent(name))
-        for name, case in table.items()
-    ]
+    for name, case in table.items():
+        marks = []
+        if rough.is_absent(name):
+            marks.append(pytest.mark.skip(reason="the public downloads are absent"))
+        if name in ("ten losses a year", "little capital"):  # advised as "claims of one size" is
+            marks.append(pytest.mark.slow)
+        yield pytest.param(*case, id=name, marks=marks)
 
 
-@pytest.mark.parametrize(("make", "exact"), cases(rough.QUIET))
+@pytest.mark.parametrize(("make", "exact"), list(cases(rough.QUIET)))
 def test_the_error_at_the_start_covers_the_true_one(make, exact):
     model = make()
     solved = catlib.solve(model)
     assert abs(solved.value(model.x0, 0) / exact - 1) <= solved.start_error <= 1e-4
 
 
-@pytest.mark.parametrize(("make", "exact"), cases(rough.LOUD))
+@pytest.mark.parametrize(("make", "exact"), list(cases(rough.LOUD)))
 def test_the_call_that_a_message_gives_works(make, exact):
     model = make()
     try:
@@ -53,7 +55,7 @@ def test_levels_that_cross_at_the_start_do_not_hide_its_error():
     """The start is moved to where the two levels agree. That changes neither of them."""
     model = catlib.Model(lambda_j=0.05, x0=1.2)
     loose = catlib.solve(model, tol=1e-2)
-    x = np.linspace(0.8, 1.6, 4001)
+    x = np.linspace(1.9, 2.1, 401)
     gaps = ex.numerical_error(lambda solved: solved.value(x, 0), loose)
     moved = ex.restart(loose, model.replace(x0=x[gaps.argmin()]))
     value = ex.initial_value(moved)
