@@ -16,7 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASES = Path(__file__).parents[1], ("20a2c19", "ab09479")
+ROOT = Path(__file__).parents[1]
+RELEASES = "20a2c19", "ab09479", "f36e678"
 #: For each task its set-up, which is not timed, the call, and how often a process repeats it.
 TASKS = {
     "solve": ("", "solve(Model())", 10),

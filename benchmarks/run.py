@@ -3,6 +3,7 @@
     python benchmarks/run.py
 
 Run nothing else meanwhile. Ratios come from this one run; the times themselves are the machine's.
+The cases on the hurricane table are left out unless CATLIB_DATA names the folder that holds it.
 """
 
 import csv
@@ -14,6 +15,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,7 @@ from catlib.monotone.chain import Chain
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 import closure  # noqa: E402
+import rough  # noqa: E402
 from general import EXPECTED, MARKETS, SINGLE, Base, X, Y, event_table  # noqa: E402
 from outside import explicit_problem  # noqa: E402
 
@@ -50,7 +53,8 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     """The least time of three runs, or of one slow one, and the result."""
     times: list[float] = []
     while len(times) < 3 and max(times, default=0) < 5:
-        result, start = None, time.perf_counter()
+        result = None  # a grid's solution is large
+        start = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
@@ -65,7 +69,8 @@ def one_task(name: str) -> None:
     """Print the time of a task and the peak memory of this process, which Linux reports."""
     if "grid" in name:
         warm_up()
-    seconds, status = timed(TASKS[name])[0], Path("/proc/self/status")
+    seconds, _ = timed(TASKS[name])
+    status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
     print(seconds, next((int(s.split()[1]) * 1024e-6 for s in lines if "VmHWM" in s), "nan"))
 
@@ -137,6 +142,25 @@ def general() -> Rows:
         yield name, timed(partial(catlib.solve, Base(family=table)))[0], None, None
 
 
+def ruin() -> Rows:
+    """The rough cases of the tests. Each name ends in the outcome; the result is the true error."""
+    for name, (make, exact) in (rough.QUIET | rough.LOUD).items():
+        if rough.is_absent(name):
+            continue
+        model = make()
+        seconds, solved = timed(partial(_answer_or_none, model))
+        if solved is None:
+            yield f"{name}: error", seconds, None, None
+        else:
+            outcome = "warning" if solved.shortcoming else "quiet"
+            yield f"{name}: {outcome}", seconds, None, abs(solved.value(model.x0, 0) / exact - 1)
+
+
+def _answer_or_none(model: Model) -> Any:
+    with warnings.catch_warnings(action="ignore"), suppress(catlib.ConvergenceError):
+        return catlib.solve(model)
+
+
 def simulation() -> Rows:
     """The paper's 100,000 paths against the normal variables that they need."""
     solved, rng, buffer = catlib.solve(MODEL), np.random.default_rng(0), np.empty(10**5)
@@ -169,7 +193,7 @@ def main() -> None:
     """Run every study, and write the table."""
     warm_up()
     rows = [("study", "case", "seconds", "megabytes", "result")]
-    for study in (machine, general, tasks, outside, growth, accuracy, simulation, sweep):
+    for study in (machine, general, ruin, tasks, outside, growth, accuracy, simulation, sweep):
         for case, *numbers in study():
             rows.append((study.__name__, case, *("" if n is None else f"{n:.5g}" for n in numbers)))
             print("{:11}{:42}{:>10}{:>10}{:>12}".format(*rows[-1]), flush=True)

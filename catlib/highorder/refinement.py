@@ -5,7 +5,7 @@ While they are too far apart, the search makes the first of these changes that a
 
 1. It shortens the longest time steps, if a trial on the coarser level shows that they matter.
 2. It splits the elements on which the value is rough, if its last change has helped.
-3. It refines surplus alone, or else the hedge alone, if a trial shows that this matters.
+3. It refines surplus, the price or the hedge alone, if a trial shows that this matters.
 4. It raises every direction by one level. It comes here directly if that should be enough.
 
 It stops when the tolerance is met, when nothing helps, or when its *work* runs out. Work is a count
@@ -181,7 +181,7 @@ class _Search:
         if latest.misses.likely > 1 and may_split and self._split_rough_elements(latest):
             return levels
         if latest.misses.first > GAIN or not self._fits(levels.raised(2)):
-            for direction in "surplus", "hedge":
+            for direction in "surplus", "price", "hedge":
                 finer = levels.finer_in(direction, _LEAP)
                 if self._explains_miss(finer, latest):
                     return finer

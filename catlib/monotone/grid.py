@@ -194,7 +194,7 @@ def _surplus_nodes(survey: Survey, u: Array, small: Rule, z_max: float, nx: int)
     centre = float(min(nearby, key=lambda x: abs(x - model.x0), default=model.x0))
 
     price = max(model.y0, model.theta)
-    if "scarcity" in equations.replaced:  # the grid may be meant for an equilibrium
+    if equations.own_scarcity:  # the grid may be meant for an equilibrium
         price += max(equations.log_scarcity(Equations(model, coupled=True).typical_means), 0.0)
     z = np.geomspace(equations.jumps.edges[0], z_max, 100)[:, None]
     left = max(centre - model.x0, 0.0) * growth + core + float(equations.loss(price, z, u).max())

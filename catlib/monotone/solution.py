@@ -34,7 +34,7 @@ class GridSolution:
     def __init__(self, chain: Chain, sweep: Sweep) -> None:
         self.model = chain.model
         self.grid = chain.grid
-        self.survey = self._survey = chain.survey
+        self.survey = chain.survey
         self.x_range = float(self.grid.x[0]), float(self.grid.x[-1])
         self.y_range = float(self.grid.y[0]), float(self.grid.y[-1])
         self._times = chain.times

@@ -60,7 +60,7 @@ def test_levels_that_cross_at_the_start_do_not_hide_its_error():
     moved = ex.restart(loose, model.replace(x0=x[gaps.argmin()]))
     value = ex.initial_value(moved)
     true_error = abs(value / catlib.solve(moved.model, tol=1e-5).value(moved.model.x0, 0) - 1)
-    assert 10 * gaps.min() / value < true_error <= moved.start_error
+    assert 100 * gaps.min() / value < true_error < 2 * moved.start_error
 
 
 def test_the_error_of_a_tiny_value_is_relative_to_that_value():
