@@ -38,7 +38,7 @@ _IN_HORIZON = np.array([0.0, 0.03, 0.31, 0.62, 0.9])
 LAST_DATE = float(_IN_HORIZON[-1])
 #: The index of the initial state among the probes.
 _START = -1, -1, 0
-_RUIN = "the chance of ruin"
+RUIN = "the chance of ruin"
 #: An element is split if it uses this share of the tolerance, and this share of the worst one's.
 _ROUGH = 0.3
 _AMONG_THE_WORST = 1 / 30
@@ -143,7 +143,7 @@ class Comparison(Difference):
             state = [axis.flat[[worst]] for axis in self.states]
             moved = Difference(other, self.coarse, state).value_gaps.item()
             return moved / (self.value_gaps.flat[worst] + TINY)
-        if _RUIN in self.essential_misses:  # it is compared only when all else has passed
+        if RUIN in self.essential_misses:  # it is compared only when all else has passed
             return self._ruin_error(other) / self._ruin_error(self.fine)
         coarse = self.coarse.mean_value()
         miss = self.misses.essential * self.tol * self.start_size
@@ -226,7 +226,7 @@ class Comparison(Difference):
             "the range that was named": self._everywhere[self._named()].max(initial=0.0),
         }
         if self._survey.equations.closes and max(misses.values()) <= 1:  # this costs a forward pass
-            misses[_RUIN] = self._ruin_error(self.fine) / ruin_tolerance(self.tol)
+            misses[RUIN] = self._ruin_error(self.fine) / ruin_tolerance(self.tol)
         return misses
 
     @property
@@ -259,7 +259,7 @@ class Comparison(Difference):
         errors = axis.last_coefficients(w) / np.maximum(means, floors)
         misses = errors.max(axis=0) / self.tol
         # Where the hedge jumps, W may be close enough while the chance of ruin is not.
-        least = 0.0 if self.essential_misses.get(_RUIN, 0.0) > 1 else _ROUGH
+        least = 0.0 if self.essential_misses.get(RUIN, 0.0) > 1 else _ROUGH
         return middles[misses > max(least, _AMONG_THE_WORST * misses.max())]
 
     # Details.

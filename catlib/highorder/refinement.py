@@ -26,12 +26,12 @@ from .._support.threads import serial_blas
 from ..model.calendar import Calendar
 from ..model.survey import Survey
 from .approximation import Approximation
-from .comparison import Comparison, Misses
+from .comparison import RUIN, Comparison, Misses
 from .layout import GAIN, Hints, Layout, Levels, make_layout, operations
 from .scheme import Unstable
 
-#: The limit on the work of one solve at the default tolerance. With the forward passes, which are
-#: not counted, it takes up to about 100 times as long as the benchmark.
+#: The limit on the work of one solve at the default tolerance. With one forward pass for each
+#: pair, which is not counted, it takes up to about 100 times as long as the benchmark.
 _MOST_WORK = 6e10
 #: Once the essential is met, the other states are worth only a few times the benchmark's work.
 _WORK_ON_LIKELY = 7e9
@@ -232,6 +232,8 @@ class _Search:
         finer = self._solve(levels.raised())
         types = zip(finer, coarser, strict=True)
         latest = Round(levels, [Comparison(fine, coarse, self._tol) for fine, coarse in types])
+        if latest.comparisons[0].essential_misses.get(RUIN, 0) > 1:  # at a second forward pass
+            self._budget.spent += self._work(levels.raised())
         if latest.misses.anywhere > 1:  # else the search is over
             for n, fine in enumerate(finer):
                 self._hints[n] = replace(self._hints[n], policy=fine.usual_policy())
