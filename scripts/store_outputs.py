@@ -6,9 +6,7 @@ A notebook saved from JupyterLab holds live widgets in place of the frames that 
 """
 
 import argparse
-import base64
 import os
-import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -41,9 +39,6 @@ def store(path: Path, into: Path | None, environment: dict[str, str]) -> float:
     language = {"name": "python", "pygments_lexer": "ipython3", "file_extension": ".py"}
     notebook.metadata = {"kernelspec": KERNEL, "language_info": language}
     nbformat.write(notebook, (into or path.parent) / path.name)
-    if path.stem == "intro" and not into:  # its first panel is also the README's figure
-        image = re.findall(r"base64,([\w+/=]+)", nbformat.writes(notebook))[0]
-        (CHAPTERS.parent / "_static" / "hedge.png").write_bytes(base64.b64decode(image))
     return time.perf_counter() - start
 
 

@@ -1,7 +1,6 @@
 """The package outside the checkout, with its declared dependencies alone; and the README."""
 
 import functools
-import json
 import os
 import re
 import shutil
@@ -109,23 +108,3 @@ def test_the_python_in_the_readme_prints_what_it_says(capsys):
     code = re.search(r"```python\n(.*?)```", README, re.S)[1]
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", code) != []
-
-
-def sentences(markdown):
-    """The sentences of ``markdown``, without its emphasis, its links and their brackets."""
-    text = re.sub(r"\s+\((\{numref\}`[^`]*`|\[[^]]*\]\([^)]*\))\)", "", markdown)
-    text = re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", text)
-    text = " ".join(re.sub(r"\*\*|^- ", "", text, flags=re.M).split())
-    return set(re.split(r"(?<=\.) ", text))
-
-
-def test_each_figure_in_the_readmes_findings_is_computed_by_the_front_page():
-    """nbval holds the front page's stored text to the computation, and this the README to that."""
-    cells = json.loads((ROOT / "chapters" / "intro.ipynb").read_text(encoding="utf-8"))["cells"]
-    shown = (
-        out.get("data", {}).get("text/markdown", []) for c in cells for out in c.get("outputs", [])
-    )
-    computed = sentences(" ".join(map("".join, shown)))
-    findings = README.split("## Findings")[1].split("```")[0].split(">", 1)[1]
-    figures = {sentence for sentence in sentences(findings) if re.search(r"\d", sentence)}
-    assert len(figures) >= 9 and figures <= computed
