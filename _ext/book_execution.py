@@ -4,8 +4,7 @@ MyST-NB would run them one after another. With BOOK_OUTPUTS=stored nothing is ru
 """
 
 import os
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +49,9 @@ def run(app: Sphinx, env: BuildEnvironment, *_: Any) -> None:
     """Run them before any page is read."""
     if _fresh():
         _folder(app).mkdir(parents=True, exist_ok=True)
-        command = [sys.executable, STORE_OUTPUTS, "--into", _folder(app)]
-        if subprocess.run([*command, *map(env.doc2path, notebooks(env))]).returncode:
+        store_all = runpy.run_path(str(STORE_OUTPUTS))["store_all"]
+        paths = [Path(env.doc2path(page)) for page in notebooks(env)]
+        if store_all(paths, _folder(app)):
             raise SphinxError("a notebook failed, as shown above")
 
 

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,6 +21,7 @@ from book_copies import for_browser, for_download
 from book_execution import notebook_file, notebooks
 from book_plain import Plain
 from sphinx.application import Sphinx
+from sphinx.builders import Builder
 from sphinx.errors import ConfigError, SphinxError
 from sphinx.util.display import progress_message
 
@@ -53,18 +55,34 @@ def add_buttons(app: Sphinx, page: str, template: str, context: dict[str, Any], 
     buttons.insert(0, run | {"type": "link", "url": address, "label": "lite-button"})
 
 
-def build(app: Sphinx, failure: Exception | None) -> None:
-    """Write the copies of the chapters, and JupyterLite around them."""
-    if failure or app.builder.format != "html":
+def start(app: Sphinx, builder: Builder) -> None:
+    """Build JupyterLite while Sphinx writes the pages. The figures have their numbers by then."""
+    if builder.format != "html":
         return
-    site, plain = Path(app.outdir), Plain(app.env)
-    with progress_message("building JupyterLite"), TemporaryDirectory() as temporary:
+    site = Path(app.outdir)
+    plain = Plain(app.env)
+    paths = {page: notebook_file(app, page) for page in notebooks(app.env)}
+    copies = {path.name: for_browser(path, plain) for path in paths.values()}
+    lite = ThreadPoolExecutor(1).submit(_build_lite, copies, site / "lite")
+
+    def finish(app: Sphinx, failure: Exception | None) -> None:
+        if failure:
+            return
+        for page, path in paths.items():  # in place of the sources that Sphinx has copied
+            nbformat.write(for_download(path, plain, WHEEL), site / "_sources" / f"{page}.ipynb")
+        with progress_message("finishing JupyterLite"):
+            lite.result()
+
+    app.connect("build-finished", finish)
+
+
+def _build_lite(copies: dict[str, nbformat.NotebookNode], folder: Path) -> None:
+    """Write JupyterLite into ``folder``, with these notebooks and the wheels that they need."""
+    with TemporaryDirectory() as temporary:
         source = Path(temporary)
         (source / "files").mkdir()
-        for page in notebooks(app.env):
-            path = notebook_file(app, page)
-            nbformat.write(for_download(path, plain, WHEEL), site / "_sources" / f"{page}.ipynb")
-            nbformat.write(for_browser(path, plain), source / "files" / path.name)
+        for name, notebook in copies.items():
+            nbformat.write(notebook, source / "files" / name)
         wheels = source / "wheels"
         _build_library(wheels)
         for name in FROM_THE_SITE:
@@ -72,12 +90,12 @@ def build(app: Sphinx, failure: Exception | None) -> None:
         (source / "jupyter-lite.json").write_text(json.dumps(_configuration(wheels)))
         (source / "overrides.json").write_text(json.dumps(_SETTINGS))
 
-        shutil.rmtree(site / "lite", ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
         options = "--apps", "lab", "--no-sourcemaps", "--no-unused-shared-packages"
-        _run("jupyterlite_core", "build", *options, "--output-dir", site / "lite", folder=source)
-        shutil.copytree(wheels, site / "lite" / "wheels")
-        if folder := os.environ.get("BOOK_PYODIDE"):
-            shutil.copytree(folder, site / "lite" / "pyodide")
+        _run("jupyterlite_core", "build", *options, "--output-dir", folder, folder=source)
+        shutil.copytree(wheels, folder / "wheels")
+        if pyodide := os.environ.get("BOOK_PYODIDE"):
+            shutil.copytree(pyodide, folder / "pyodide")
 
 
 _SETTINGS = {
@@ -103,10 +121,12 @@ def _configuration(wheels: Path) -> dict[str, Any]:
 def _build_library(wheels: Path) -> None:
     """From a copy, as setuptools would pack what an earlier build had left in the checkout."""
     with TemporaryDirectory() as copy:
-        shutil.copytree(ROOT / "catlib", Path(copy, "catlib"))
+        caches = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / "catlib", Path(copy, "catlib"), ignore=caches)
         for name in "pyproject.toml", "README.md", "LICENSE":
             shutil.copy(ROOT / name, copy)
-        _run("build", "--wheel", "--no-isolation", "--outdir", wheels, folder=Path(copy))
+        options = "--wheel", "--no-isolation", "--skip-dependency-check"  # that check builds too
+        _run("build", *options, "--outdir", wheels, folder=Path(copy))
 
 
 def _repack(name: str, folder: Path) -> None:
@@ -130,5 +150,5 @@ def setup(app: Sphinx) -> dict[str, bool]:
     """Register the steps with Sphinx."""
     app.connect("builder-inited", check_pyodide)
     app.connect("html-page-context", add_buttons, priority=600)  # after the theme's own
-    app.connect("build-finished", build)
+    app.connect("write-started", start)
     return {"parallel_read_safe": True}

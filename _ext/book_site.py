@@ -1,5 +1,6 @@
-"""Adjustments to the theme: links to the repository, the words on folds, and unused scripts."""
+"""Adjustments to Sphinx and the theme: speed, links, the words on folds, and unused scripts."""
 
+import gc
 import json
 from typing import Any
 
@@ -40,6 +41,9 @@ def drop_thebe(app: Sphinx, page: str, template: str, context: dict[str, Any], t
 
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register them with Sphinx."""
+    # Sphinx makes millions of nodes. Python's default is to look for garbage after every 700 new
+    # objects, which takes a good part of the build.
+    gc.set_threshold(200_000)
     app.connect("config-inited", link_repository, priority=100)
     app.connect("source-read", name_solutions, priority=600)  # once it has its fresh outputs
     app.connect("html-page-context", drop_thebe, priority=900)

@@ -2,11 +2,11 @@
 
 import csv
 import json
+import os
 import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 from urllib.parse import unquote
 
 import nbformat
@@ -91,15 +91,14 @@ def test_the_notation_table_is_the_model():
 
 def test_a_wrong_change_in_the_library_fails_a_notebook(tmp_path):
     """A default changes by a little. The chapter's own asserts still hold, and nbval objects."""
-    shutil.copytree(
-        ROOT / "catlib", tmp_path / "catlib", ignore=shutil.ignore_patterns("*.nb?", "*.pyc")
-    )
+    shutil.copytree(ROOT / "catlib", tmp_path / "catlib", ignore=shutil.ignore_patterns("*.nb?"))
     shutil.copy(CHAPTERS / "jumps.ipynb", tmp_path)
     source = tmp_path / "catlib" / "model" / "model.py"
     source.write_text(source.read_text().replace("alpha: float = 1.71", "alpha: float = 1.711"))
     options = ["--nbval", "--nbval-current-env", "--nbval-sanitize-with", ROOT / "nbval.cfg"]
     command = [sys.executable, "-m", "pytest", "--exitfirst", *options, "jumps.ipynb"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}  # a kernel looks there before its folder
+    result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert result.returncode == 1 and "Cell outputs differ" in result.stdout
 
 
@@ -111,6 +110,15 @@ def test_a_heavy_cell_is_left_out_only_in_a_browser_and_says_so(monkeypatch):
     assert front.too_heavy("a large grid") and "a large grid" in shown[0].data
 
 
+def build_book(folder):
+    """``jupyter-book build``, in this process: its imports take longer than a small book."""
+    from click.testing import CliRunner
+    from jupyter_book.cli.main import build
+
+    return CliRunner().invoke(build, [str(folder), "-W"])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_a_build_shows_fresh_numbered_outputs_and_stops_at_a_failure(tmp_path):
     """A book of one chapter, whose stored output is out of date."""
     (tmp_path / "_toc.yml").write_text("format: jb-book\nroot: page\n")
@@ -122,11 +130,10 @@ def test_a_build_shows_fresh_numbered_outputs_and_stops_at_a_failure(tmp_path):
         nbformat.v4.new_code_cell(code, outputs=[nbformat.v4.new_output("stream", text="Stale")]),
     ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "page.ipynb")
-    command = [Path(sys.executable).with_name("jupyter-book"), "build", tmp_path, "-W"]
     (tmp_path / "news").write_text("Fresh")
-    subprocess.run(command, check=True)
+    assert build_book(tmp_path).exit_code == 0
     page = (tmp_path / "_build" / "html" / "page.html").read_text(encoding="utf-8")
     assert "Fresh" in page and "Stale" not in page and page.count("Table 1") == 2
     (tmp_path / "news").unlink()  # the notebook itself is unchanged
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode != 0 and "page.ipynb: FAILED" in result.stdout
+    result = build_book(tmp_path)
+    assert result.exit_code != 0 and "page.ipynb: FAILED" in result.stdout

@@ -54,19 +54,27 @@ def site(browser, tmp_path_factory):
         server.shutdown()
 
 
+@pytest.fixture(scope="module")
+def context(browser):
+    """A phone-sized window. Its pages share a cache, so each script is fetched and parsed once."""
+    with browser.new_context(viewport={"width": 360, "height": 740}) as context:
+        yield context
+
+
 @pytest.fixture
-def page(browser):
-    """A phone-sized page. Outside requests are stopped and, like errors, listed in ``faults``."""
-    context = browser.new_context(viewport={"width": 360, "height": 740})
+def page(context):
+    """A page that lists in ``faults`` its errors, and outside requests, which ``QUIET`` stops."""
     page = context.new_page()
     page.faults = faults = []
 
-    def stop(route):
-        faults.append(f"outside request: {route.request.url}")
-        route.abort()
+    def note_request(request):
+        if request.url.startswith("http") and not request.url.startswith("http://127.0.0.1:"):
+            faults.append(f"outside request: {request.url}")
 
-    context.route(lambda url: not url.startswith("http://127.0.0.1:"), stop)
+    context.on("request", note_request)
     page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
     page.on("response", lambda r: r.status >= 400 and faults.append(f"{r.status}: {r.url}"))
     yield page
-    context.close()
+    context.remove_listener("request", note_request)
+    for tab in context.pages:
+        tab.close()

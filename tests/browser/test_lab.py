@@ -19,10 +19,8 @@ import catlib
 @pytest.fixture
 def lab(browser, tmp_path):
     shutil.copy(CHAPTERS / "explorer.ipynb", tmp_path)
-    token, path = (
-        secrets.token_hex(),
-        f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    )
+    token = secrets.token_hex()
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     private = ["CONFIG_DIR", "DATA_DIR", "RUNTIME_DIR"]
     env = {f"JUPYTER_{name}": str(tmp_path / "state") for name in private}
     options = [
@@ -33,6 +31,7 @@ def lab(browser, tmp_path):
         "--LabApp.news_url=",
         "--LabApp.extension_manager=readonly",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LanguageServerManager.autodetect=False",  # the search for them is slow
     ]
     env = os.environ | env | {"JUPYTER_TOKEN": token, "PATH": path}
     with subprocess.Popen(
@@ -44,8 +43,7 @@ def lab(browser, tmp_path):
                 assert server.poll() is None and time.monotonic() < deadline, (
                     "JupyterLab did not start"
                 )
-                time.sleep(0.5)
-            time.sleep(1)
+                time.sleep(0.1)
             port = json.loads(next(tmp_path.glob("state/jpserver-*.json")).read_text())["port"]
             yield f"http://127.0.0.1:{port}/lab/tree/explorer.ipynb?token={token}"
         finally:

@@ -5,7 +5,7 @@ import re
 import time
 
 import pytest
-from places import CHAPTERS
+from places import CHAPTERS, INPUTS
 from playwright.sync_api import expect
 
 import catlib
@@ -19,8 +19,18 @@ CODE_CELLS = """() => window.jupyterapp.shell.currentWidget.content.model.toJSON
     .filter(cell => cell.cell_type === 'code')"""
 
 
-def run_to_the_end(page, site, name):
-    """Press the page's button, run all cells, and return the tab that JupyterLite is in."""
+@pytest.fixture
+def context(browser):
+    """A new one for each test, as JupyterLite would open the last test's notebook again."""
+    with browser.new_context() as context:
+        yield context
+
+
+def run_to_the_end(page, site, name, prepare=None):
+    """Press the page's button, run all cells, and return the tab that JupyterLite is in.
+
+    ``prepare`` is called with that tab before any cell runs.
+    """
     page.set_viewport_size({"width": 1280, "height": 800})
     page.goto(f"{site[0]}/chapters/{name}.html")
     start = time.perf_counter()
@@ -30,6 +40,8 @@ def run_to_the_end(page, site, name):
     lite.set_viewport_size({"width": 1280, "height": 800})
     lite.set_default_timeout(PATIENCE)
     lite.wait_for_function(IDLE, polling=200)
+    if prepare:
+        prepare(lite)
     lite.evaluate("() => { window.run = jupyterapp.commands.execute('notebook:run-all-cells'); }")
     lite.locator(".jp-OutputArea-output").first.wait_for(state="attached")
     first = time.perf_counter() - start
@@ -74,8 +86,30 @@ def test_a_chapter_runs_to_the_end_with_live_sliders(page, site, name):
     expect(picture.locator("img").first).to_be_visible()
 
 
+def shown(lite):
+    return str([cell["outputs"] for cell in lite.evaluate(CODE_CELLS)])
+
+
 @pytest.mark.slow
-def test_the_data_chapter_runs_to_its_report(page, site):
-    lite = run_to_the_end(page, site, "data")
-    outputs = [output for cell in lite.evaluate(CODE_CELLS) for output in cell["outputs"]]
-    assert "1-in-200 value at risk" in str(outputs)
+def test_the_data_chapter_runs_to_its_end(page, site):
+    assert "the hedge rises" in shown(run_to_the_end(page, site, "data"))
+
+
+@pytest.mark.slow
+def test_the_report_on_an_uploaded_file(page, site):
+    inputs = (
+        'EVENT_FILE = "eight_scenarios.csv"\nOPTIONS = {}\nOWN_FUNDS = 100e6\n'
+        "MARGIN = 1.5e6\nOTHER_RISK = 0\nPRICE = 2.5e6\nREMOVES = 0.5"
+    )
+
+    def upload_and_type(lite):
+        with lite.expect_file_chooser() as chooser:
+            lite.get_by_role("button", name="Upload Files").first.click()
+        chooser.value.set_files(INPUTS / "eight_scenarios.csv")
+        lite.locator(".jp-DirListing-item", has_text="eight_scenarios.csv").wait_for()
+        lite.locator(".jp-CodeCell .cm-content", has_text="EVENT_FILE = None").fill(inputs)
+
+    text = shown(run_to_the_end(page, site, "report", upload_and_type))
+    assert "eight_scenarios.csv: 8 events" in text
+    share = re.search(r"best hedge today removes ([\d.]+)%", text)[1]
+    assert float(share) == pytest.approx(33.3, abs=0.3)  # as in tests/data/test_report.py

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 import nbformat
 import pytest
 from places import CHAPTERS
+from playwright.sync_api import Error
 
 PAGES = sorted(path.stem for path in CHAPTERS.iterdir() if path.suffix in (".ipynb", ".md"))
 WITH_SLIDERS = {p.stem for p in CHAPTERS.glob("*.ipynb") if "interact(" in p.read_text("utf-8")}
@@ -126,3 +127,11 @@ def test_a_folded_table_opens_and_downloads(page, site):
     assert caught.value.suggested_filename.endswith(".csv")
     lines = caught.value.path().read_text(encoding="utf-8-sig").splitlines()
     assert len(lines) == table.locator("tr").count() > 1
+
+
+def test_a_request_to_another_host_is_stopped_and_noted(page, site):
+    """Under another name our own server is such a host. Every page's test relies on this."""
+    address = site[0].replace("127.0.0.1", "localhost") + "/search.html"
+    with pytest.raises(Error, match="ERR_NAME_NOT_RESOLVED"):
+        page.goto(address)
+    assert f"outside request: {address}" in page.faults
