@@ -106,7 +106,8 @@ def test_the_report_on_an_uploaded_file(page, site):
         with lite.expect_file_chooser() as chooser:
             lite.get_by_role("button", name="Upload Files").first.click()
         chooser.value.set_files(INPUTS / "eight_scenarios.csv")
-        lite.locator(".jp-DirListing-item", has_text="eight_scenarios.csv").wait_for()
+        lite.locator(".jp-CSVViewer").wait_for()  # an upload opens in a tab of its own
+        lite.get_by_role("tab", name="report.ipynb").click()
         lite.locator(".jp-CodeCell .cm-content", has_text="EVENT_FILE = None").fill(inputs)
 
     text = shown(run_to_the_end(page, site, "report", upload_and_type))
