@@ -4,7 +4,7 @@ from ..model.survey import Survey
 from .audit import Findings
 from .comparison import Comparison
 
-#: The tolerances to advise. Beyond the last, a grid that is solved in half a minute is closer.
+#: The tolerances to advise. Beyond the last, a grid that is solved in a minute is closer.
 _TOLERANCES = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2)
 #: A looser tolerance is advised only if the levels in hand meet it with this much to spare.
 _SPARE = 2.0
@@ -70,15 +70,16 @@ def _looser_tolerance(comparison: Comparison, needed: float) -> float | None:
 def _use_a_grid(survey: Survey) -> str:
     """A call of the monotone scheme, with the nodes where this model needs them.
 
-    The sizes take up to half a minute, and leave a few percent on the models of the tests.
+    The sizes take up to a minute, and leave up to 5% on the models of the tests.
     """
     model = survey.model
     price_moves = model.sigma_i or model.y0_sd or model.y0 != model.theta or any(survey.price_jumps)
     sizes = "nt=50, nx=800, ny=96" if price_moves else "nt=400, nx=3200, ny=2"
     grid = f"catlib.Grid.stretched(model, {sizes}, nu={20 if model.u_max else 1})"
     return (
-        f"Use the monotone scheme, which is always stable: {_call(survey, grid)}. Expect an error "
-        "of a few percent; it is about the change from a grid with half as many intervals."
+        f"Use the monotone scheme, which is always stable: {_call(survey, grid)}. It may take a "
+        "minute, and be a few percent off. To measure that, compare it with a grid of half the "
+        "intervals."
     )
 
 
