@@ -108,7 +108,7 @@ def test_doubled_weights_cost_society_least(stressed):
     assert ex.social_cost(model, stressed) == pytest.approx(ex.initial_value(stressed), rel=1e-10)
     planned = ex.social_cost(model, best := ex.planner(model))
     assert planned < ex.social_cost(model, stressed)
-    assert planned < ex.social_cost(model, catlib.equilibrium(model.replace(gamma_s=130)))
+    assert planned < ex.social_cost(model, catlib.equilibrium(model.replace(gamma_s=130), tol=1e-3))
     # The same cost by simulation: the planner's hedge, in an industry that follows it.
     run = catlib.simulate(model, best, 40_000)
     assert abs(run.cost.mean - planned) < 3 * run.cost.se

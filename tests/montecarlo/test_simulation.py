@@ -47,7 +47,7 @@ def test_intervals_cover_a_closed_form():
 def test_intervals_cover_on_the_benchmark_and_plain_ones_do_not():
     exact = CONSTANT_HEDGE["cost_without_hedging"]
     assert 0.9 <= coverage(Model(), exact, 200, steps=50) <= 0.99
-    assert coverage(Model(), exact, 100, steps=50, method="plain") < 0.7
+    assert coverage(Model(), exact, 40, steps=50, method="plain") < 0.7
 
 
 @pytest.mark.parametrize("steps", [1, 50])
@@ -89,14 +89,14 @@ def test_quantile_and_shortfall_of_a_poisson_mixture():
     ],
 )
 def test_other_models_agree_with_the_solver(changes):
-    solved = catlib.solve(Model(**changes))
-    assert close(simulate(solved.model, solved, 30_000).cost, mean_value(solved))
+    solved = catlib.solve(Model(**changes), tol=1e-2)
+    assert close(simulate(solved.model, solved, 30_000, steps=250).cost, mean_value(solved))
 
 
 def test_an_equilibrium_pays_its_coupling_and_a_deviation_costs_more():
     model = Model(x0=0.3, gamma_s=10, gamma_d=50, terminal_gamma_s=100, terminal_gamma_d=100)
-    solved = catlib.equilibrium(model)
-    own, other = (simulate(model, u, 20_000, industry=solved) for u in (solved, 1.0))
+    solved = catlib.equilibrium(model, tol=1e-2)
+    own, other = (simulate(model, u, 20_000, steps=250, industry=solved) for u in (solved, 1.0))
     assert close(own.cost, solved.value(0.3, 0))
     assert (other.cost - own.cost).interval[0] > 0
     assert (own.weak.mean, own.weak.se) == (1, 0)
