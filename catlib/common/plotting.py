@@ -31,12 +31,15 @@ def plot(solution: Solution, t: float, x_range: Interval | None) -> Any:
         x = x[x > model.ruin_level]
     gap = max(_SCORES * float(ou.sd(model, model.horizon)), _LEAST_PRICE_GAP)
     prices = np.unique(np.clip(model.y0 + gap * np.array([-1, 0, 1]), *solution.y_range))
+    curves = {
+        "hedge u": solution.hedge(x, prices[:, None], t),
+        "expected cost V": solution.value(x, prices[:, None], t),
+    }
 
     figure, panels = pyplot.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-    curves = {"hedge u": solution.hedge, "expected cost V": solution.value}
-    for panel, (name, read) in zip(panels, curves.items(), strict=True):
-        for y, dashes in zip(prices, ("--", "-", ":"), strict=False):
-            panel.plot(x, read(x, y, t), linestyle=dashes, label=f"log price y = {y:.2g}")
+    for panel, (name, rows) in zip(panels, curves.items(), strict=True):
+        for y, row, dashes in zip(prices, rows, ("--", "-", ":"), strict=False):
+            panel.plot(x, row, linestyle=dashes, label=f"log price y = {y:.2g}")
         panel.set(xlabel="surplus x", ylabel=name, title=f"At t = {t:g}")
     panels[0].legend()
     return figure

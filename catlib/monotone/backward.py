@@ -19,8 +19,7 @@ from ..common.meanfield import Flow
 from .chain import Chain
 from .step import ImplicitStep, unconverged
 
-#: Policy iteration is Newton's method, and usually takes one or two rounds. Where a drift changes
-#: its sign with the control, a change may have to pass through the nodes one round at a time.
+#: Policy iteration is Newton's method, and takes a few rounds. This limit only ends a cycle.
 MOST_ROUNDS = 100_000
 
 

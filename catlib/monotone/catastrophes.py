@@ -68,7 +68,8 @@ def _most_arrivals(equations: Equations, grid: Grid) -> float:
     The lost skewness of those that diffuse is an error, and so is the upwinded compensator of the
     others. A loss near the root of the mesh width balances the two.
     """
-    model, jumps = equations.model, equations.jumps
+    model = equations.model
+    jumps = equations.jumps
     if math.isfinite(jumps.rate):
         return math.inf
     z = np.geomspace(jumps.edges[0], grid.z_max, 1000)

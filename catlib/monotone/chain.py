@@ -98,7 +98,8 @@ class Chain:
         """L as two sparse matrices: the hops with the diagonal, and the landings of jumps."""
         x_down = self.chosen(rates.x_down, policy)
         x_up = self.chosen(rates.x_up, policy)
-        y_down, y_up = rates.y_down[:, None], rates.y_up[:, None]
+        y_down = rates.y_down[:, None]
+        y_up = rates.y_up[:, None]
         leaving = x_down + x_up + y_down + y_up + rates.arrivals  # so that each row sums to zero
         moves = np.empty((*self.shape, 5))
         for k, rate in enumerate([y_down, x_down, -leaving, x_up, y_up]):
@@ -110,7 +111,8 @@ class Chain:
     @cached_property
     def _stencil(self) -> tuple[np.ndarray, np.ndarray]:
         """The columns of each state's five moves, and where each row of five begins."""
-        size, nx = math.prod(self.shape), self.shape[1]
+        ny, nx = self.shape
+        size = ny * nx
         columns = (np.arange(size)[:, None] + [-nx, -1, 0, 1, nx]) % size
         return columns.ravel().astype(np.int32), 5 * np.arange(size + 1, dtype=np.int32)
 

@@ -40,22 +40,25 @@ class Accelerator:
 
         self._kernels = kernels
         self._state_cost = state_cost[0]
-        dt, x = chain.dt, chain.grid.x
+        dt = chain.dt
+        x = chain.grid.x
         catastrophes = chain.catastrophes(0)
         push = push + catastrophes.income(1.0)
         variance = np.array(chain.variance, ndmin=3)[0, 0]
+        x_down, x_up = neighbour_rates(x, 0.0, dt * variance)
         costs = np.broadcast_to(control_cost.ravel(), chain.controls.size)
         arrivals = dt * chain.marks.arrivals
         self._tables = kernels.Tables(
-            np.full(x.size, dt * drift[0, 0]),
-            _with_false_controls(dt * push[..., 0]),
-            neighbour_rates(x, -1.0, 0.0)[0],
-            neighbour_rates(x, 1.0, 0.0)[1],
-            *neighbour_rates(x, 0.0, dt * variance),
-            np.append(dt * costs, [np.inf] * 3),
-            arrivals,
-            _with_false_controls(catastrophes.kind.astype(np.uint64)),
-            *_jump_rows(x, catastrophes.losses, dt * chain.marks.rates, kernels.PAD),
+            drift=np.full(x.size, dt * drift[0, 0]),
+            push=_with_false_controls(dt * push[..., 0]),
+            per_down=neighbour_rates(x, -1.0, 0.0)[0],
+            per_up=neighbour_rates(x, 1.0, 0.0)[1],
+            x_down=x_down,
+            x_up=x_up,
+            cost=np.append(dt * costs, [np.inf] * 3),
+            arrivals=arrivals,
+            kind=_with_false_controls(catastrophes.kind.astype(np.uint64)),
+            **_jump_rows(x, catastrophes.losses, dt * chain.marks.rates, kernels.PAD),
         )
 
         def field(dtype: type = float) -> np.ndarray:
@@ -135,7 +138,7 @@ class Accelerator:
         system.allowed[:] = step.allowed_residual(later, np.abs(system.known).max())
         value = system.value[:, : chain.shape[1]]
         value[:] = _extrapolated(values[n + 1 : n + 4])
-        self._search.seen[:] = np.inf
+        self._search.seen[:] = np.inf  # so that the jump terms are computed afresh
 
         for _ in range(backward.MOST_ROUNDS):
             loops.improve(self._tables, self._search, system, optimise)
@@ -150,7 +153,8 @@ class Accelerator:
     def spread(self, law: Array, policy: np.ndarray, substeps: int) -> Array:
         """The law one date later."""
         size = law.shape[1]
-        law, policy = self._padded(law), self._padded(policy)
+        law = self._padded(law)
+        policy = self._padded(policy)
         with self._kernels.loops() as loops:
             for _ in range(substeps):
                 moved = np.zeros_like(law)
@@ -210,8 +214,8 @@ def _with_false_controls(table: np.ndarray) -> np.ndarray:
     return np.pad(table, [(0, 3), (0, 0)], "edge").T.copy()
 
 
-def _jump_rows(x: Array, losses: Array, rates: Array, pad: int) -> tuple[np.ndarray, ...]:
-    """``landing``, ``start``, ``length`` and ``clamped`` of :class:`kernels.Tables`."""
+def _jump_rows(x: Array, losses: Array, rates: Array, pad: int) -> dict[str, Any]:
+    """The fields of :class:`kernels.Tables` that say where the jumps land."""
     index = np.arange(x.size, dtype=np.uint64)
     length = (index // pad + 1) * pad
     uniform = np.ptp(np.diff(x)) < 1e-10 * (x[1] - x[0])
@@ -231,7 +235,8 @@ def _jump_rows(x: Array, losses: Array, rates: Array, pad: int) -> tuple[np.ndar
         stored = start.astype(int)[source] + target
         for kind, loss in enumerate(losses):
             landing[kind, stored] = shares(x, x[:, None] - loss, rates)[source, target]
-    return landing, np.pad(start, (0, pad)), length, clamped
+    start = np.pad(start, (0, pad))  # the law is read a few nodes past its end
+    return {"landing": landing, "start": start, "length": length, "clamped": clamped}
 
 
 def _pivots(diagonal: float, down: Array, up: Array) -> Array:

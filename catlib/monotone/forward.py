@@ -27,7 +27,8 @@ from .runtime import FORWARD_SWEEP, prepare
 
 def forward(chain: Chain, hedges: np.ndarray, flow: Flow | None = None) -> Array:
     """The law [date, y, x] under the controls nearest to the indices ``hedges`` at each date."""
-    model, grid = chain.model, chain.grid
+    model = chain.model
+    grid = chain.grid
     mass = np.empty((grid.nt + 1, *chain.shape))
     in_x = _initial_shares("x0", grid.x, model.x0, model.x0_sd)
     in_y = _initial_shares("y0", grid.y, model.y0, model.y0_sd)

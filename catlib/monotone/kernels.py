@@ -110,20 +110,12 @@ def improve(tables: Tables, search: Search, system: System, optimise: bool) -> N
 
 @_inlined
 def _improve_row(tables: Tables, search: Search, system: System, j: int, optimise: bool) -> None:
-    value, nearby = system.value, search.nearby
-    size = search.policy.shape[1]
-    # The jump terms of the last round still serve if the row has moved too little to matter.
-    stale = False
-    moved = 0.0
-    for i in range(size):
-        moved = max(moved, abs(value[j, i] - search.seen[j, i]))
-        if not moved * tables.arrivals <= _LAG_SHARE * system.allowed[j, i]:
-            stale = True
-            break
-
-    for i in range(size):
+    value = system.value
+    nearby = search.nearby
+    stale = _has_moved(tables, search, system, j)
+    for i in range(tables.drift.size):
         rise = (value[j, i + 1] - value[j, i]) * tables.per_up[i]
-        fall = (value[j, i - 1] - value[j, i]) * tables.per_down[i]
+        fall = (value[j, i - 1] - value[j, i]) * tables.per_down[i]  # 0 at the edge
         negligible = _GAIN_SHARE * system.allowed[j, i] if optimise else np.inf
         if stale:
             search.seen[j, i] = value[j, i]
@@ -147,6 +139,17 @@ def _improve_row(tables: Tables, search: Search, system: System, j: int, optimis
             k = lower
         system.x_down[j, i], system.x_up[j, i] = _hops(tables, j, i, k)
         system.right[j, i] = system.known[j, i] + nearby[j, i, 1]
+
+
+@_inlined
+def _has_moved(tables: Tables, search: Search, system: System, j: int) -> bool:
+    """Whether a row of the value has moved so far that the last jump terms no longer serve."""
+    moved = 0.0  # at any node so far, since a jump may land on any of them
+    for i in range(tables.drift.size):
+        moved = max(moved, abs(system.value[j, i] - search.seen[j, i]))
+        if not moved * tables.arrivals <= _LAG_SHARE * system.allowed[j, i]:
+            return True
+    return False
 
 
 @_inlined
@@ -180,7 +183,9 @@ def _try_every_control(
 @_inlined
 def _costs(tables: Tables, value: Array, j: int, i: int, k: int) -> tuple[float, float, float]:
     """The cost plus the jump term for the controls k - 1, k and k + 1, which share their loads."""
-    a, b, c = tables.kind[j, k - 1], tables.kind[j, k], tables.kind[j, k + 1]
+    a = tables.kind[j, k - 1]
+    b = tables.kind[j, k]
+    c = tables.kind[j, k + 1]
     start = tables.start[i]
     below = here = above = 0.0
     for m in range(tables.length[i]):
@@ -236,7 +241,8 @@ def evaluate(system: System, most: int) -> int:
 @_inlined
 def _residual_row(system: System, j: int, share: float) -> int:
     """Store the residual of one row. Counts the nodes where it is over ``share`` of the allowed."""
-    value, residual = system.value, system.residual
+    value = system.value
+    residual = system.residual
     south = max(j - 1, 0)
     north = min(j + 1, len(value) - 1)
     size = residual.shape[1]
@@ -258,8 +264,10 @@ def _residual_row(system: System, j: int, share: float) -> int:
 @_inlined
 def _solve_along_x(system: System, first: int, factorise: bool) -> None:
     """Replace the residuals of a block of rows by the solutions of their tridiagonal systems."""
-    down, up = system.x_down, system.x_up
-    pivot, residual = system.x_pivot, system.residual
+    down = system.x_down
+    up = system.x_up
+    pivot = system.x_pivot
+    residual = system.residual
     rows = range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, len(residual))))
     size = residual.shape[1]
     for i in range(size):
@@ -309,6 +317,7 @@ def spread(
 def _spread_row(
     tables: Tables, system: System, law: Array, moved: Array, policy: np.ndarray, j: int, dt: float
 ) -> None:
+    """Fill one row of ``moved``. Here ``dt`` is the substep's share of the time step."""
     size = tables.drift.size
     # Small terms are added first, so that rounding does not swallow them.
     for i in range(size):
@@ -330,7 +339,8 @@ def _spread_row(
         moved[j, i] -= mass * down + mass * up + mass * tables.arrivals
 
     # At an edge these indices wrap round to the other, from which no hop leads outward.
-    south, north = j - 1, (j + 1) % len(law)
+    south = j - 1
+    north = (j + 1) % len(law)
     from_south = _rounded(dt * system.y_up[south])
     from_north = _rounded(dt * system.y_down[north])
     stay = 1 - _rounded(dt * system.y_up[j]) - _rounded(dt * system.y_down[j])
