@@ -154,12 +154,12 @@ class Accelerator:
         """The law one date later."""
         size = law.shape[1]
         law = self._padded(law)
+        moved = np.zeros_like(law)
         policy = self._padded(policy)
         with self._kernels.loops() as loops:
             for _ in range(substeps):
-                moved = np.zeros_like(law)
                 loops.spread(self._tables, self._system, law, moved, policy, substeps)
-                law = moved
+                law, moved = moved, law
         return law[:, :size]
 
     def _padded(self, field: np.ndarray) -> np.ndarray:

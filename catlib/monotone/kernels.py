@@ -88,6 +88,8 @@ class System(NamedTuple):
 
 _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _signed: Any = np.int64  # a parallel loop counts in unsigned integers
+#: For what is called at each node. What is called for each row is a kernel of its own, so that
+#: the serial and the parallel loops share its compilation.
 _inlined = register_jitable(forceinline=True, **_OPTIONS)
 
 
@@ -108,7 +110,7 @@ def improve(tables: Tables, search: Search, system: System, optimise: bool) -> N
         _improve_row(tables, search, system, _signed(j), optimise)
 
 
-@_inlined
+@cached_kernel
 def _improve_row(tables: Tables, search: Search, system: System, j: int, optimise: bool) -> None:
     value = system.value
     nearby = search.nearby
@@ -238,7 +240,7 @@ def evaluate(system: System, most: int) -> int:
     return most
 
 
-@_inlined
+@cached_kernel
 def _residual_row(system: System, j: int, share: float) -> int:
     """Store the residual of one row. Counts the nodes where it is over ``share`` of the allowed."""
     value = system.value
@@ -261,7 +263,7 @@ def _residual_row(system: System, j: int, share: float) -> int:
     return too_large
 
 
-@_inlined
+@cached_kernel
 def _solve_along_x(system: System, first: int, factorise: bool) -> None:
     """Replace the residuals of a block of rows by the solutions of their tridiagonal systems."""
     down = system.x_down
@@ -283,7 +285,7 @@ def _solve_along_x(system: System, first: int, factorise: bool) -> None:
             residual[j, i] += up[j, i] * pivot[j, i] * residual[j, i + 1]
 
 
-@_inlined
+@cached_kernel
 def _correct_along_y(system: System, half: int) -> None:
     """Solve the tridiagonal systems of half of the columns, and add the result to the value."""
     residual = system.residual
@@ -308,20 +310,23 @@ def _correct_along_y(system: System, half: int) -> None:
 def spread(
     tables: Tables, system: System, law: Array, moved: Array, policy: np.ndarray, substeps: int
 ) -> None:
-    """One of so many explicit steps of the forward equation. ``moved`` comes full of zeros."""
+    """One of so many explicit steps of the forward equation, between padded arrays."""
     for j in prange(len(law)):
         _spread_row(tables, system, law, moved, policy, _signed(j), 1 / substeps)
 
 
-@_inlined
+@cached_kernel
 def _spread_row(
     tables: Tables, system: System, law: Array, moved: Array, policy: np.ndarray, j: int, dt: float
 ) -> None:
     """Fill one row of ``moved``. Here ``dt`` is the substep's share of the time step."""
     size = tables.drift.size
     # Small terms are added first, so that rounding does not swallow them.
+    clamped = 0.0
     for i in range(size):
-        moved[j, 0] += dt * law[j, i] * tables.clamped[tables.kind[j, policy[j, i]], i]
+        moved[j, i] = 0.0
+        clamped += law[j, i] * tables.clamped[tables.kind[j, policy[j, i]], i]
+    moved[j, 0] = dt * clamped
     for i in range(0, size, 4):  # four sources at a time share each load and store
         a = _source(tables, law, policy, j, i)
         b = _source(tables, law, policy, j, i + 1)
