@@ -158,10 +158,11 @@ def planner(model: Model) -> Equilibrium:
     return equilibrium(model.replace(**{name: 2 * getattr(model, name) for name in names}))
 
 
-def social_cost(model: Model, outcome: Equilibrium) -> float:
+def social_cost(model: Model, outcome: Solution) -> float:
     """The mean cost, at the coupling weights of ``model``, if all insurers act as in ``outcome``.
 
-    ``outcome`` is an equilibrium of the same model with any coupling weights.
+    ``outcome`` is an equilibrium of the same model with any coupling weights, or the solution of
+    one insurer who ignores the others.
     """
     _require_paper_coupling(model, "social_cost")
     cost = mean_value(outcome)
@@ -169,7 +170,8 @@ def social_cost(model: Model, outcome: Equilibrium) -> float:
 
     def unpaid(field: str, aggregate: str, t: Any) -> Any:
         """Averaged over the industry, a coupling is its weight times the square of its mean."""
-        weight = getattr(model, field) - getattr(outcome.model, field)
+        paid = getattr(outcome.model, field) if isinstance(outcome, Equilibrium) else 0.0
+        weight = getattr(model, field) - paid
         return np.exp(-model.delta * t) * weight * outcome.mean(aggregate, t) ** 2
 
     for field, aggregate in ("gamma_s", "weak"), ("gamma_d", "surge"):

@@ -112,3 +112,11 @@ def test_doubled_weights_cost_society_least(stressed):
     # The same cost by simulation: the planner's hedge, in an industry that follows it.
     run = catlib.simulate(model, best, 40_000)
     assert abs(run.cost.mean - planned) < 3 * run.cost.se
+
+
+def test_insurers_who_ignore_each_other_still_cost_society_the_coupling():
+    model = Model(x0=0.3, gamma_s=50)
+    alone = catlib.solve(model, tol=1e-2)
+    uncoupled = catlib.equilibrium(model.replace(gamma_s=0, gamma_d=0), tol=1e-2)
+    assert ex.social_cost(model, alone) == pytest.approx(ex.social_cost(model, uncoupled), rel=1e-3)
+    assert ex.social_cost(model, alone) > 1.1 * ex.initial_value(alone)
