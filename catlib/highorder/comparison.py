@@ -147,8 +147,7 @@ class Comparison(Difference):
             return self._ruin_error(other) / self._ruin_error(self.fine)
         coarse = self.coarse.mean_value()
         miss = self.misses.essential * self.tol * self.start_size
-        gap = abs(self.fine.mean_value() - coarse)  # the miss is blind where W is cut off at 0
-        return abs(other.mean_value() - coarse) / (max(miss, gap) + TINY)
+        return abs(other.mean_value() - coarse) / (max(miss, self.uncut_gap) + TINY)
 
     # The errors that a solution reports.
 
@@ -181,6 +180,11 @@ class Comparison(Difference):
         size = self.start_size
         beside = self.value_errors(size)[element == element[-1], -1, 0]
         return float(max(self.value_gaps[_START], size * beside.max() / GAIN))
+
+    @property
+    def uncut_gap(self) -> float:
+        """The gap in the mean value at the start. It shows even where W is cut off at 0."""
+        return abs(self.fine.mean_value() - self.coarse.mean_value())
 
     @cached_property
     def floor(self) -> float:

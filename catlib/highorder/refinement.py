@@ -147,7 +147,8 @@ class _Search:
 
     def rounds(self) -> Iterator[Round]:
         """One pair after another, for as long as they are worth their work."""
-        latest = self._first_round()
+        levels = _first_levels(self._surveys[0], self._tol, self._passes > 1)
+        latest = self._stable_round(levels, None)
         misses = []
         while True:
             yield latest
@@ -156,7 +157,7 @@ class _Search:
             if not self._limit or not _has_helped(misses, _PATIENCE):
                 return
             levels = self._next_levels(latest, may_split=_has_helped(misses, 1))
-            latest = self._stable_round(levels)
+            latest = self._stable_round(levels, latest)
 
     def _deserved_work(self, latest: Round) -> float:
         """The limit on work that the misses of the ``latest`` pair deserve; 0 if none."""
@@ -208,20 +209,18 @@ class _Search:
         self._solved.clear()
         return True
 
-    def _first_round(self) -> Round:
-        """The first stable pair. Coarser meshes pay for shorter steps, rather than no answer."""
-        levels = _first_levels(self._surveys[0], self._tol, self._passes > 1)
-        while True:
-            with suppress(Unstable):
-                return self._round(levels)
-            self._limit = _MOST_WORK
-            levels = levels.finer_in("halvings", 1)
-            while levels.price > _LOWEST_LEVEL and not self._fits(levels, levels.raised()):
-                levels = levels.lowered()
+    def _stable_round(self, levels: Levels, last: Round | None) -> Round:
+        """The pair at these ``levels``, or with shorter time steps if theirs blow up.
 
-    def _stable_round(self, levels: Levels) -> Round:
-        """The pair at these ``levels``, or with shorter time steps if theirs blow up."""
+        If the ``last`` pair had no answer with its longer steps, coarser meshes pay for these.
+        """
+        halvings = last.levels.halvings if last else 0
+        needs_answer = last is None or last.misses.essential > 1
         while True:
+            if needs_answer and levels.halvings > halvings:
+                self._limit = _MOST_WORK
+                while levels.price > _LOWEST_LEVEL and not self._fits(levels, levels.raised()):
+                    levels = levels.lowered()
             with suppress(Unstable):
                 return self._round(levels)
             levels = levels.finer_in("halvings", 1)

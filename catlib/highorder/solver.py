@@ -37,6 +37,9 @@ _LEAST_ERROR = 10 * HAIR
 _WIDENING = 30.0
 #: Levels that differ by more than this many times the usual value have found nothing.
 _UNRESOLVED = 1.0
+#: The errors of two directions may cancel at the start. So it is never said to be more accurate
+#: than this share of the tolerance, or of the error elsewhere if that is less.
+_BEST_AT_START = 0.01
 #: Levels that miss the tolerance converge slowly. At first order, about this many times their
 #: difference is still to come.
 _SLOW_CONVERGENCE = 2.0
@@ -160,11 +163,12 @@ def _revised(comparison: Comparison, findings: Findings | None) -> Survey:
 def _measured(comparison: Comparison, findings: Findings | None) -> Pair:
     """The two levels with their errors, which include what the audit has found."""
     unseen = max(findings.total, _LEAST_ERROR) if findings else 0.0
-    start_gap = max(comparison.start_gap, unseen * comparison.start_size)
+    least = max(unseen, _BEST_AT_START * min(comparison.error, comparison.tol))
+    start_gap = max(comparison.start_gap, least * comparison.start_size)
     counted = findings if findings and findings.total > _AUDIT_MARGIN * comparison.tol else None
     shortcoming = ""
     if counted or comparison.misses.essential > 1:
-        start_gap *= _SLOW_CONVERGENCE
+        start_gap = _SLOW_CONVERGENCE * max(start_gap, comparison.uncut_gap)
         shortcoming = advice.missed_tolerance(comparison, start_gap, counted)
     return Pair(
         fine=comparison.fine,

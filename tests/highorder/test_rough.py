@@ -96,3 +96,13 @@ def test_a_restart_of_a_grid_solution_is_refused_by_name():
     on_grid = catlib.solve(model, catlib.Grid.stretched(model, nt=2, nx=20, ny=4, nu=2))
     with pytest.raises(ValueError, match="default solver"):
         ex.restart(on_grid, model)
+
+
+def test_a_value_that_is_cut_off_at_zero_does_not_pass_for_accurate(monkeypatch):
+    """With little work both levels are negative at the start, and so both read 0."""
+    monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 3e9)
+    monkeypatch.setattr("catlib.highorder.solver._UNRESOLVED", np.inf)
+    make, exact = rough.LOUD["excess of loss"]
+    with pytest.warns(catlib.AccuracyWarning, match="at the start, 0, may be off by") as caught:
+        catlib.solve(make())
+    assert float(re.search(r"off by (\S+)\.", str(caught[0].message))[1]) >= exact
