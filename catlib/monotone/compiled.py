@@ -74,6 +74,9 @@ class Accelerator:
         )
         diagonal = 1 + dt * chain.model.delta + arrivals
         y_down, y_up = dt * np.array(chain.price_rates(1.0))
+        half = y_down.size // 2
+        lower_pivots = _pivots(diagonal, y_down[:half], y_up[:half])
+        upper_pivots = _pivots(diagonal, y_up[half:][::-1], y_down[half:][::-1])
         self._system = kernels.System(
             value=self._padded(field()),
             known=field(),
@@ -84,7 +87,7 @@ class Accelerator:
             y_down=y_down,
             y_up=y_up,
             x_pivot=field(),
-            y_pivot=_pivots(diagonal, y_down, y_up),
+            y_pivot=np.append(lower_pivots, upper_pivots[::-1]),
             residual=field(),
             allowed=field(),
         )
@@ -240,7 +243,7 @@ def _jump_rows(x: Array, losses: Array, rates: Array, pad: int) -> dict[str, Any
 
 
 def _pivots(diagonal: float, down: Array, up: Array) -> Array:
-    """One over the pivots of the tridiagonal system with these rates."""
+    """One over the pivots of the tridiagonal system with these rates, from its first row."""
     pivots = np.zeros(down.size)
     for j in range(down.size):
         left = 1 - up[j - 1] * pivots[j - 1]
@@ -251,7 +254,7 @@ def _pivots(diagonal: float, down: Array, up: Array) -> Array:
 def _extrapolated(later: Array) -> Array:
     """A guess at the value, from the polynomial through up to three later ones."""
     weights = {1: [1], 2: [2, -1], 3: [3, -3, 1]}[len(later)]
-    return np.tensordot(weights, later, 1)
+    return np.einsum("n,nyx->yx", weights, later)  # BLAS's threads would compete with the kernels
 
 
 def _widen(marked: np.ndarray) -> np.ndarray:

@@ -50,9 +50,7 @@ class Tables(NamedTuple):
     cost: Array  # [u]
     arrivals: float
     kind: np.ndarray  # [y, u] the kind of the losses
-    landing: (
-        Array  # [kind, :] for each node, a row with the rates of landing on the nodes 0, 1, ...
-    )
+    landing: Array  # [kind, :] for each node, a row of the rates of landing on nodes 0, 1, ...
     start: np.ndarray  # [x] where that row begins
     length: np.ndarray  # [x] and its padded length
     clamped: Array  # [kind, x] a further rate of landing on node 0
@@ -222,7 +220,8 @@ def _hops(tables: Tables, j: int, i: int, k: int) -> tuple[float, float]:
 def evaluate(system: System, most: int) -> int:
     """Correct the value until it solves ``system``. Returns the number of corrections.
 
-    A correction solves with the product of the tridiagonal parts in x and in y.
+    A correction solves with the product of the tridiagonal parts in x and in y. The part in y is
+    eliminated from both edges to the middle, so that each half of the rows stays with one core.
     """
     rows = len(system.residual)
     for corrections in range(most):
@@ -233,10 +232,13 @@ def evaluate(system: System, most: int) -> int:
             too_large += _residual_row(system, _signed(j), share)
         if not too_large:
             return corrections
-        for block in prange(-(-rows // _ROWS_AT_ONCE)):
-            _solve_along_x(system, _signed(block) * _ROWS_AT_ONCE, corrections == 0)
-        for half in prange(2):  # narrower blocks would make the vector loops too short
-            _correct_along_y(system, _signed(half))
+        # Written as two parallel loops, these stages would be fused by numba, and would race.
+        for stage in range(2):
+            for upper in prange(2):
+                if stage == 0:
+                    _eliminate(system, upper == 1, corrections == 0)
+                else:
+                    _substitute(system, upper == 1)
     return most
 
 
@@ -264,13 +266,13 @@ def _residual_row(system: System, j: int, share: float) -> int:
 
 
 @cached_kernel
-def _solve_along_x(system: System, first: int, factorise: bool) -> None:
+def _solve_along_x(system: System, first: int, last: int, factorise: bool) -> None:
     """Replace the residuals of a block of rows by the solutions of their tridiagonal systems."""
     down = system.x_down
     up = system.x_up
     pivot = system.x_pivot
     residual = system.residual
-    rows = range(np.uint64(first), np.uint64(min(first + _ROWS_AT_ONCE, len(residual))))
+    rows = range(np.uint64(first), np.uint64(last))
     size = residual.shape[1]
     for i in range(size):
         before = max(i - 1, 0)  # at the edge any node will do, as no hop leads there
@@ -286,22 +288,37 @@ def _solve_along_x(system: System, first: int, factorise: bool) -> None:
 
 
 @cached_kernel
-def _correct_along_y(system: System, half: int) -> None:
-    """Solve the tridiagonal systems of half of the columns, and add the result to the value."""
+def _eliminate(system: System, upper: bool, factorise: bool) -> None:
+    """Solve along x in the lower or the ``upper`` rows, then eliminate towards the middle."""
     residual = system.residual
     rows, size = residual.shape
-    columns = range(np.uint64(half * size // 2), np.uint64((half + 1) * size // 2))
-    for j in range(1, rows):
-        carried = system.y_down[j] * system.y_pivot[j - 1]
-        for i in columns:
-            residual[j, i] += carried * residual[j - 1, i]
-    for j in range(rows - 1, -1, -1):
-        north = min(j + 1, rows - 1)
+    first, last = (rows // 2, rows) if upper else (0, rows // 2)
+    for block in range(first, last, _ROWS_AT_ONCE):
+        _solve_along_x(system, block, min(block + _ROWS_AT_ONCE, last), factorise)
+    outward = system.y_up if upper else system.y_down
+    outer = rows - 1 if upper else 0  # at the edge any row will do, as no hop leads there
+    for j in range(last - 1, first - 1, -1) if upper else range(first, last, 1):
         own = system.diagonal * system.y_pivot[j]
-        carried = system.y_up[j] * system.y_pivot[j]
-        for i in columns:
-            residual[j, i] = own * residual[j, i] + carried * residual[north, i]
-            system.value[j, i] += residual[j, i]
+        carried = outward[j] * system.y_pivot[j]
+        for i in range(size):
+            residual[j, i] = own * residual[j, i] + carried * residual[outer, i]
+        outer = j
+
+
+@cached_kernel
+def _substitute(system: System, upper: bool) -> None:
+    """Solve for the two middle rows, go outward in one half, and add the result to the value."""
+    residual = system.residual
+    rows, size = residual.shape
+    own = rows // 2 - 1 + upper
+    other = rows // 2 - upper
+    inward = (system.y_down if upper else system.y_up) * system.y_pivot
+    across = (system.y_up if upper else system.y_down)[other] * system.y_pivot[other]
+    correction = (residual[other] + across * residual[own]) / (1 - across * inward[own])
+    for j in range(own, rows, 1) if upper else range(own, -1, -1):
+        for i in range(size):
+            correction[i] = residual[j, i] + inward[j] * correction[i]
+            system.value[j, i] += correction[i]
 
 
 # Move the population
