@@ -17,7 +17,7 @@ from ._support.errors import real, tolerance
 from .api import TOL, equilibrium
 from .common import policy
 from .highorder import results
-from .highorder.results import Equilibrium, Solution, finest, numerical_error
+from .highorder.results import Equilibrium, Solution, numerical_error
 from .highorder.solver import announce, restart, solve
 from .model import Model, ou
 from .model.breaks import HAIR
@@ -200,7 +200,7 @@ def first_order_condition(solution: Solution, x: float, y: float) -> tuple[float
     model = solution.model
     equations = solution.survey.equations
     value = solution.unwatched().value
-    means = finest(solution).crowd_at(0.0)
+    means = solution.pair.fine.crowd_at(0.0)
     price = y + equations.log_scarcity(means)
     factor = float(equations.arrival_factor(0.0))
     edge = solution.x_range[0] + _STEP

@@ -18,14 +18,16 @@ _WHERE = {
 }
 
 
-def no_answer(survey: Survey, reason: str) -> str:
-    """The error for a model on which the solver has found nothing."""
-    return f"The default solver has no answer for {survey.model}: {reason}. {_use_a_grid(survey)}"
+def no_answer(survey: Survey, fixed: float | None, reason: str) -> str:
+    """The error when the solver has found nothing. ``fixed`` is the hedge, if that is constant."""
+    advice = _another_engine(survey, fixed)
+    return f"The default solver has no answer for {survey.model}: {reason}. {advice}"
 
 
 def missed_tolerance(comparison: Comparison, start_gap: float, findings: Findings | None) -> str:
     """The warning for an answer that misses ``tol``. The ``findings`` are the audit's, if any."""
     survey = comparison.fine.survey
+    fixed = comparison.fine.scheme.controls.fixed
     value = comparison.start_value
     off_by = f"{start_gap:.1g}"
     if start_gap < abs(value):
@@ -35,7 +37,7 @@ def missed_tolerance(comparison: Comparison, start_gap: float, findings: Finding
     worst = max(misses, key=misses.__getitem__)
     needed = misses[worst] * comparison.tol
     where = f"for {worst}"
-    advice = _use_a_grid(survey)
+    advice = _another_engine(survey, fixed)
 
     if findings:
         axis = findings.worst_axis
@@ -48,7 +50,10 @@ def missed_tolerance(comparison: Comparison, start_gap: float, findings: Finding
 
     looser = _looser_tolerance(comparison, needed)
     if looser:
-        advice = f"If that is close enough, call {_call(survey, f'tol={looser:g}', ranges=True)}."
+        call = _call(survey, f"tol={looser:g}", ranges=True)
+        if fixed is not None:
+            call = f"catlib.experiments.constant_hedge(model, {fixed:g}, tol={looser:g})"
+        advice = f"If that is close enough, call {call}."
     return (
         f"The value at the start, {value:.5g}, may be off by {off_by}. "
         f"The tolerance {comparison.tol:g} was not reached {where}. {advice}"
@@ -67,11 +72,13 @@ def _looser_tolerance(comparison: Comparison, needed: float) -> float | None:
     return None
 
 
-def _use_a_grid(survey: Survey) -> str:
-    """A call of the monotone scheme, with the nodes where this model needs them.
+def _another_engine(survey: Survey, fixed: float | None) -> str:
+    """A simulation of a ``fixed`` hedge; or else a grid, with nodes where this model needs them.
 
-    The sizes take up to a minute, and leave up to 5% on the models of the tests.
+    The grids take up to a minute, and leave up to 5% on the models of the tests.
     """
+    if fixed is not None:
+        return f"Simulate this hedge instead: catlib.simulate(model, {fixed:g}).cost."
     model = survey.model
     price_moves = model.sigma_i or model.y0_sd or model.y0 != model.theta or any(survey.price_jumps)
     sizes = "nt=50, nx=800, ny=96" if price_moves else "nt=400, nx=3200, ny=2"
@@ -89,5 +96,6 @@ def _call(survey: Survey, argument: str, ranges: bool = False) -> str:
         arguments.append(f"x_range={survey.named_x}")
     if ranges and survey.named_y:
         arguments.append(f"y_range={survey.named_y}")
-    function = "equilibrium" if survey.equations.coupled else "solve"
-    return f"catlib.{function}({', '.join(arguments)})"
+    if survey.equations.coupled:
+        return f"catlib.equilibrium({', '.join(arguments)}), with any shares and start as before"
+    return f"catlib.solve({', '.join(arguments)})"

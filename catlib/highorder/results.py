@@ -16,9 +16,8 @@ from .._support.threads import serial_blas
 from ..common.industry import Industry
 from ..common.meanfield import Loop, named
 from ..common.plotting import plot
-from ..model import Model
 from .approximation import Approximation
-from .comparison import LAST_DATE, LOOSER, SMALL_CHANCE, Comparison, Difference, ruin_tolerance
+from .comparison import LAST_DATE, LOOSER, SMALL_CHANCE, Difference, ruin_tolerance
 from .curves import Curves, exchange_dates
 
 #: The mean of a user's function warns if it is in doubt by this share of its largest size.
@@ -44,15 +43,6 @@ class Pair:
 
     def coarser(self) -> "Pair":
         return Pair(self.coarse, self.coarse)
-
-    def for_model(self, model: Model) -> "Pair":
-        """The same levels, read for a ``model`` that differs in nothing that moves the hedge."""
-        fine = Approximation(self.fine.scheme, self.fine.solved, model)
-        coarse = Approximation(self.coarse.scheme, self.coarse.solved, model)
-        if (model.x0, model.y0) == (self.fine.model.x0, self.fine.model.y0):
-            return replace(self, fine=fine, coarse=coarse)
-        start_gap = Comparison(fine, coarse, self.tol).start_gap
-        return replace(self, fine=fine, coarse=coarse, start_gap=start_gap)
 
     def warn_of_gap(self, what: str, gaps: ArrayLike, allowed: float) -> None:
         """Warn if the levels differ by more than is ``allowed``, unless the solve has warned."""
@@ -273,11 +263,6 @@ class Equilibrium(Solution):
     def derived(self, change: Callable[[Pair], Pair]) -> Self:
         pairs = list(map(change, self.game.pairs))
         return type(self)(replace(self.game, pairs=pairs), self._own)
-
-
-def finest(solution: Solution) -> Approximation:
-    """The level that ``solution`` reads, with its survey and layout: for the library's own use."""
-    return solution.pair.fine
 
 
 def time_rule(solution: Solution) -> Rule:

@@ -61,7 +61,7 @@ def solve(survey: Survey, tol: float, fixed: float | None = None) -> Solution:
 
         return refine(surveys, surveys[0].calendar, tol, budget, solve_on)
 
-    return Solution(*_verified([survey], search, Budget(tol, 1)))
+    return Solution(*_verified([survey], search, Budget(tol, 1), fixed))
 
 
 def equilibrium(
@@ -93,12 +93,13 @@ def _verified(
     surveys: Sequence[Survey],
     search: Callable[[Sequence[Survey], Budget], Round | None],
     budget: Budget,
+    fixed: float | None = None,
 ) -> list[Pair]:
     """Refine, and audit. What the audit finds goes to a new survey, or else into the error."""
     # For each type whose domain has just been widened, the value that the narrower one gave.
     narrower: list[float | None] = [None] * len(surveys)
     for _ in range(_MOST_SURVEYS):
-        comparisons = _resolved(search(surveys, budget), surveys)
+        comparisons = _resolved(search(surveys, budget), surveys[0], fixed)
         findings = list(map(_audit, comparisons, narrower))
         revised = list(map(_revised, comparisons, findings))
         if revised == list(surveys):
@@ -117,14 +118,14 @@ def _verified(
     return pairs
 
 
-def _resolved(found: Round | None, surveys: Sequence[Survey]) -> list[Comparison]:
+def _resolved(found: Round | None, survey: Survey, fixed: float | None) -> list[Comparison]:
     """The comparisons of a pair that has found an answer, however rough."""
     if found is None:
-        raise ConvergenceError(advice.no_answer(surveys[0], "its time steps are unstable"))
+        raise ConvergenceError(advice.no_answer(survey, fixed, "its time steps are unstable"))
     for own in found.comparisons:
         if own.misses.essential > 1 and not own.gross_error < _UNRESOLVED:
             reason = "its two finest levels do not agree on the first digit"
-            raise ConvergenceError(advice.no_answer(own.fine.survey, reason), [own.error])
+            raise ConvergenceError(advice.no_answer(own.fine.survey, fixed, reason), [own.error])
     return found.comparisons
 
 
@@ -163,13 +164,9 @@ def _revised(comparison: Comparison, findings: Findings | None) -> Survey:
 def _measured(comparison: Comparison, findings: Findings | None) -> Pair:
     """The two levels with their errors, which include what the audit has found."""
     unseen = max(findings.total, _LEAST_ERROR) if findings else 0.0
-    least = max(unseen, _BEST_AT_START * min(comparison.error, comparison.tol))
-    start_gap = max(comparison.start_gap, least * comparison.start_size)
     counted = findings if findings and findings.total > _AUDIT_MARGIN * comparison.tol else None
-    shortcoming = ""
-    if counted or comparison.misses.essential > 1:
-        start_gap = _SLOW_CONVERGENCE * max(start_gap, comparison.uncut_gap)
-        shortcoming = advice.missed_tolerance(comparison, start_gap, counted)
+    missed = counted is not None or comparison.misses.essential > 1
+    start_gap = _start_gap(comparison, missed, unseen)
     return Pair(
         fine=comparison.fine,
         coarse=comparison.coarse,
@@ -178,9 +175,16 @@ def _measured(comparison: Comparison, findings: Findings | None) -> Pair:
         hedge_error=comparison.hedge_error,
         start_gap=start_gap,
         floor=comparison.floor,
-        shortcoming=shortcoming,
+        shortcoming=advice.missed_tolerance(comparison, start_gap, counted) if missed else "",
         watched=comparison.misses.anywhere > 1,
     )
+
+
+def _start_gap(comparison: Comparison, missed: bool, unseen: float = 0.0) -> float:
+    """The absolute error at the start. ``unseen`` is the relative error that the levels share."""
+    least = max(unseen, _BEST_AT_START * min(comparison.error, comparison.tol))
+    gap = max(comparison.start_gap, least * comparison.start_size)
+    return _SLOW_CONVERGENCE * max(gap, comparison.uncut_gap) if missed else gap
 
 
 def harmless_fields(coupled: bool) -> tuple[str, ...]:
@@ -213,7 +217,17 @@ def restart(solution: S, model: Model) -> S:
     scores = np.array([-3, 3])
     within("x0", model.x0 + scores * model.x0_sd, solution.x_range, "solve again")
     within("y0", model.y0 + scores * model.y0_sd, solution.y_range, "solve again")
-    return solution.derived(lambda pair: pair.for_model(model) if pair is solution.pair else pair)
+    return solution.derived(lambda pair: _read_for(model, pair) if pair is solution.pair else pair)
+
+
+def _read_for(model: Model, pair: Pair) -> Pair:
+    """The same levels, read for a ``model`` that differs in nothing that moves the hedge."""
+    fine = Approximation(pair.fine.scheme, pair.fine.solved, model)
+    coarse = Approximation(pair.coarse.scheme, pair.coarse.solved, model)
+    start_gap = pair.start_gap
+    if (model.x0, model.y0) != (pair.fine.model.x0, pair.fine.model.y0):
+        start_gap = _start_gap(Comparison(fine, coarse, pair.tol), missed=bool(pair.shortcoming))
+    return replace(pair, fine=fine, coarse=coarse, start_gap=start_gap)
 
 
 def _solved_again(solution: Solution, model: Model) -> Any:

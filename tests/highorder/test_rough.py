@@ -13,6 +13,10 @@ import catlib
 from catlib import experiments as ex
 
 
+def advised_call(message):
+    return re.search(r"catlib\.[\w.]+\(model, .*\)", message)[0]
+
+
 def cases(table):
     for name, case in table.items():
         marks = []
@@ -44,11 +48,39 @@ def test_the_call_that_a_message_gives_works(make, exact):
         assert abs(solved.value(model.x0, 0) / exact - 1) <= solved.start_error
     assert "moves" not in message and "y =" not in message
 
-    call = re.search(r"catlib\.solve\(model, .*\)(?=\.)", message)[0]
+    call = advised_call(message)
     advised = eval(call)  # a warning would be an error here
     tol = re.search(r"tol=([\d.e-]+)", call)
     allowed = float(tol[1]) if tol else 0.05  # the message says "a few percent" of a grid
     assert advised.value(model.x0, 0) == pytest.approx(exact, rel=allowed)
+
+
+def test_the_advice_on_a_constant_hedge_keeps_that_hedge(monkeypatch):
+    model = catlib.Model()
+    exact = ex.constant_hedge(model, 0.25).value(1, 0)
+    monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 2e9)
+    with pytest.warns(catlib.AccuracyWarning) as caught:
+        ex.constant_hedge(model, 0.25, tol=1e-9)
+    assert eval(advised_call(str(caught[0].message))).value(1, 0) == pytest.approx(exact, rel=1e-5)
+
+    monkeypatch.setattr("catlib.highorder.solver.refine", lambda *_: None)  # no stable pair
+    with pytest.raises(catlib.ConvergenceError) as failed:
+        ex.constant_hedge(model, 0.25)
+    cost = eval(advised_call(str(failed.value))[:-1] + ", 10_000, steps=100)").cost  # to be quick
+    assert abs(cost.mean - exact) < 4 * cost.se
+
+
+def test_the_advice_on_an_industry_recalls_its_shares(monkeypatch):
+    monkeypatch.setattr("catlib.highorder.solver.refine", lambda *_: None)
+    with pytest.raises(catlib.ConvergenceError, match=r"catlib\.equilibrium\(model, .* shares"):
+        catlib.equilibrium([catlib.Model(), catlib.Model(chi=1)], shares=[0.5, 0.5])
+
+
+def test_a_restart_states_the_error_that_a_new_solve_would(benchmark):
+    """The starts share one mesh, and so the only difference could be in how the error is put."""
+    moved = ex.restart(benchmark, catlib.Model(y0=0.1))
+    back = ex.restart(moved, catlib.Model())
+    assert back.start_error == benchmark.start_error != moved.start_error
 
 
 def test_levels_that_cross_at_the_start_do_not_hide_its_error():
