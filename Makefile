@@ -5,6 +5,12 @@ QUICK := tests/model tests/highorder/test_solver.py tests/highorder/test_exact.p
 	tests/monotone/test_general_models.py tests/montecarlo/test_simulation.py \
 	tests/project/test_layout.py tests/test_closure.py tests/data/test_exports.py
 
+# IPython runs this file as a kernel starts.
+export PYTHONSTARTUP := $(CURDIR)/scripts/kernel_startup.py
+# With these, glibc keeps the memory of a freed array for the next, and does not hand it back.
+export MALLOC_MMAP_THRESHOLD_ := 33554432
+export MALLOC_TRIM_THRESHOLD_ := 268435456
+
 .PHONY: book site test test-quick test-lite lint lab notebooks bench reproduce pins clean interpreter
 
 book: $(READY)  ## run every notebook and write the site to _build/html

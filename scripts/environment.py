@@ -38,15 +38,8 @@ if not READY.exists() or any(file.stat().st_mtime > READY.stat().st_mtime for fi
         if subprocess.run(pip + what).returncode:
             sys.exit("The install failed. The pins are for Python 3.11 to 3.14.")
     # pip would compile on one core, and the packages' own tests too, which nothing imports.
-    compiler = [
-        PYTHON,
-        "-m",
-        "compileall",
-        "-qq",
-        "-j",
-        "0",
-        "-x",
-        r"site-packages.*[\\/]tests[\\/]",
-    ]
-    subprocess.run(compiler + [HOME / ("Lib" if sys.platform == "win32" else "lib")])
+    compiler = [PYTHON, "-m", "compileall", "-qq", "-j", "0"]
+    leave_out = ["-x", r"site-packages.*[\\/]tests[\\/]"]
+    packages = HOME / ("Lib" if sys.platform == "win32" else "lib")
+    subprocess.run(compiler + leave_out + [packages, ROOT / "catlib"])
     READY.touch()

@@ -1,6 +1,10 @@
+import gc
+
 import pytest
 
 import catlib
+
+gc.set_threshold(20_000)  # as in scripts/kernel_startup.py, and for its reason
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,6 @@ After such a miss every date is a checkpoint.
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from .._support.arrays import Array
 from .._support.memory import require_memory
@@ -259,4 +258,5 @@ def _extrapolated(later: Array) -> Array:
 
 def _widen(marked: np.ndarray) -> np.ndarray:
     """Also mark the neighbours in x, where a second valley is likely to appear next."""
-    return ndimage.maximum_filter1d(marked, 3)
+    padded = np.pad(marked, [(0, 0), (1, 1)])
+    return padded[:, :-2] | marked | padded[:, 2:]

@@ -41,12 +41,14 @@ def _locate(points: Array, low: float, high: float, count: int) -> tuple:
 def _bilinear(tables: Array, row: Array, down: Array, column: Array, across: Array) -> Array:
     """Each of ``tables``, at points that have been located among its rows and its columns."""
     count, _, width = tables.shape
-    flat = tables.reshape(count, -1)
     corner = row.astype(np.intp) * width + column
-    p, q, r, s = (flat.take(corner + k, axis=1) for k in (0, 1, width, width + 1))
-    upper = p + across * (q - p)
-    lower = r + across * (s - r)
-    return upper + down * (lower - upper)
+    found = np.empty((count, row.size))
+    for k, table in enumerate(tables.reshape(count, -1)):
+        rise = np.diff(table)
+        upper = table.take(corner) + across * rise.take(corner)
+        lower = table[width:].take(corner) + across * rise[width:].take(corner)
+        found[k] = upper + down * (lower - upper)
+    return found
 
 
 def _normals(rng: np.random.Generator, out: Array, first: int, last: int) -> None:

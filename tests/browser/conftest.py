@@ -56,25 +56,40 @@ def site(browser, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def context(browser):
-    """A phone-sized window. Its pages share a cache, so each script is fetched and parsed once."""
-    with browser.new_context(viewport={"width": 360, "height": 740}) as context:
+    """A window whose pages share a cache, so each script is fetched and parsed once."""
+    with browser.new_context() as context:
         yield context
 
 
 @pytest.fixture
-def page(context):
+def tab(context):
+    """A new tab. It is closed afterwards, with any that it has opened."""
+    yield context.new_page()
+    for opened in context.pages:
+        opened.close()
+
+
+@pytest.fixture
+def page(context, tab):
     """A page that lists in ``faults`` its errors, and outside requests, which ``QUIET`` stops."""
-    page = context.new_page()
-    page.faults = faults = []
+    tab.set_viewport_size({"width": 360, "height": 740})  # a small phone
+    tab.faults = faults = []
 
     def note_request(request):
         if request.url.startswith("http") and not request.url.startswith("http://127.0.0.1:"):
             faults.append(f"outside request: {request.url}")
 
+    def note_error(error):
+        faults.append(f"script error: {error}")
+
+    def note_response(response):
+        if response.status >= 400:
+            faults.append(f"{response.status}: {response.url}")
+
     context.on("request", note_request)
-    page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
-    page.on("response", lambda r: r.status >= 400 and faults.append(f"{r.status}: {r.url}"))
-    yield page
+    tab.on("pageerror", note_error)
+    tab.on("response", note_response)
+    yield tab
     context.remove_listener("request", note_request)
-    for tab in context.pages:
-        tab.close()
+    tab.remove_listener("pageerror", note_error)
+    tab.remove_listener("response", note_response)

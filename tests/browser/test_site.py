@@ -33,6 +33,12 @@ LAYOUT = """() => {
 }"""
 
 
+@pytest.fixture(scope="module")
+def tab(context):
+    """One tab for all pages, since opening a tab takes half as long as testing a page in it."""
+    return context.new_page()
+
+
 def visit(page, site, name):
     page.goto(f"{site[0]}/chapters/{name}.html")
     page.evaluate(
