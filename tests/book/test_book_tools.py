@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -108,6 +109,32 @@ def test_a_heavy_cell_is_left_out_only_in_a_browser_and_says_so(monkeypatch):
     assert not front.too_heavy("a large grid") and shown == []
     monkeypatch.setattr(front, "IN_BROWSER", True)
     assert front.too_heavy("a large grid") and "a large grid" in shown[0].data
+
+
+CHANGES_ALL = """
+import warnings, catlib, matplotlib
+left_over = catlib.Model.chi = 1
+matplotlib.rcParams["font.size"] = 99
+warnings.simplefilter("ignore")
+"""
+LOOKS = """
+import os, warnings, catlib, matplotlib
+warnings.warn("seen")
+print(os.getpid())
+"left_over" in globals(), catlib.Model.chi, matplotlib.rcParams["font.size"]
+"""
+
+
+def test_a_kernel_forgets_the_notebook_before_and_is_replaced_if_it_dies(tmp_path, monkeypatch):
+    monkeypatch.setenv("CATLIB_THREADS", "1")  # so that one kernel has to run them all
+    sources = {"a": "import os; os._exit(1)", "b": LOOKS, "c": CHANGES_ALL, "d": LOOKS}
+    paths = [tmp_path / f"{name}.ipynb" for name in sources]
+    for path, source in zip(paths, sources.values(), strict=True):
+        nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)]), path)
+    store_all = runpy.run_path(ROOT / "scripts" / "store_outputs.py")["store_all"]
+    assert store_all(paths, None) == ["a.ipynb"]
+    before, after = (nbformat.read(path, 4).cells[0].outputs for path in paths[1::2])
+    assert before == after and len(after) == 3
 
 
 def build_book(folder):
