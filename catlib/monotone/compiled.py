@@ -38,8 +38,8 @@ class Accelerator:
         from . import kernels
 
         self._kernels = kernels
-        self._state_cost = state_cost[0]
         dt = chain.dt
+        self._state_cost = np.full(chain.shape, dt * state_cost[0])
         x = chain.grid.x
         catastrophes = chain.catastrophes(0)
         push = push + catastrophes.income(1.0)
@@ -132,21 +132,17 @@ class Accelerator:
     ) -> None:
         """Fill ``values[n]`` by policy iteration. It stops when the value needs no correction."""
         system = self._system
-        later = values[n + 1]
         cost = self._state_cost
         if flow is not None:
-            cost = cost + _coupling(chain, n, means_at(flow, n) or {})
-        system.known[:] = later + chain.dt * cost
-        system.allowed[:] = step.allowed_residual(later, np.abs(system.known).max())
-        value = system.value[:, : chain.shape[1]]
-        value[:] = _extrapolated(values[n + 1 : n + 4])
-        self._search.seen[:] = np.inf  # so that the jump terms are computed afresh
+            cost = cost + chain.dt * _coupling(chain, n, means_at(flow, n) or {})
+        largest = np.abs(values[n + 1] + cost).max()
+        loops.begin(self._search, system, values[n + 1 : n + 4], cost, largest)
 
         for _ in range(backward.MOST_ROUNDS):
             loops.improve(self._tables, self._search, system, optimise)
             corrections = loops.evaluate(system, step.MOST_CORRECTIONS)
             if not corrections:
-                values[n] = value
+                values[n] = system.value[:, : chain.shape[1]]
                 return
             if corrections == step.MOST_CORRECTIONS:
                 break
@@ -248,12 +244,6 @@ def _pivots(diagonal: float, down: Array, up: Array) -> Array:
         left = 1 - up[j - 1] * pivots[j - 1]
         pivots[j] = 1 / (diagonal + up[j] + down[j] * left)
     return pivots
-
-
-def _extrapolated(later: Array) -> Array:
-    """A guess at the value, from the polynomial through up to three later ones."""
-    weights = {1: [1], 2: [2, -1], 3: [3, -3, 1]}[len(later)]
-    return np.einsum("n,nyx->yx", weights, later)  # BLAS's threads would compete with the kernels
 
 
 def _widen(marked: np.ndarray) -> np.ndarray:

@@ -32,6 +32,8 @@ _ROWS_AT_ONCE = 8  # tridiagonal systems in x that are solved side by side, to h
 _GAIN_SHARE = 0.01
 _LAG_SHARE = 0.4
 _EVALUATION_SHARE = 0.5
+#: The weights of the polynomial through one, two or three later dates.
+_EXTRAPOLATION = np.array([[1.0, 0, 0], [2, -1, 0], [3, -3, 1]])
 
 
 class Tables(NamedTuple):
@@ -86,8 +88,9 @@ class System(NamedTuple):
 
 _OPTIONS: Any = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _signed: Any = np.int64  # a parallel loop counts in unsigned integers
-#: For what is called at each node. What is called for each row is a kernel of its own, so that
-#: the serial and the parallel loops share its compilation.
+#: For what is called at each node. What is called for each row is a kernel of its own. The serial
+#: and the parallel loops then share its compilation, and numba keeps its writes to the arrays of a
+#: tuple, which it would drop from the body of a parallel loop.
 _inlined = register_jitable(forceinline=True, **_OPTIONS)
 
 
@@ -97,6 +100,32 @@ def cached_kernel(function: Any, parallel: bool = False) -> Any:
         return njit(cache=True, parallel=parallel, **_OPTIONS)(function)
     except RuntimeError:
         return njit(parallel=parallel, **_OPTIONS)(function)
+
+
+# Begin a date
+
+
+def begin(search: Search, system: System, later: Array, cost: Array, largest: float) -> None:
+    """Set up a date from its ``cost``, and guess its value from up to three ``later`` ones."""
+    for j in prange(len(cost)):
+        _begin_row(search, system, later, cost, largest, _signed(j))
+
+
+@cached_kernel
+def _begin_row(
+    search: Search, system: System, later: Array, cost: Array, largest: float, j: int
+) -> None:
+    size = cost.shape[1]
+    for i in range(size):
+        system.known[j, i] = later[0, j, i] + cost[j, i]
+        # This is step.allowed_residual, whose changes numba's cache would not notice.
+        system.allowed[j, i] = 1e-10 * min(largest + 1e-12, 10 + 10 * abs(later[0, j, i]))
+    search.seen[j] = np.inf  # so that the jump terms are computed afresh
+    system.value[j] = 0.0
+    for n in range(len(later)):
+        weight = _EXTRAPOLATION[len(later) - 1, n]
+        for i in range(size):
+            system.value[j, i] += weight * later[n, j, i]
 
 
 # Improve
@@ -112,33 +141,41 @@ def improve(tables: Tables, search: Search, system: System, optimise: bool) -> N
 def _improve_row(tables: Tables, search: Search, system: System, j: int, optimise: bool) -> None:
     value = system.value
     nearby = search.nearby
-    stale = _has_moved(tables, search, system, j)
+    if _has_moved(tables, search, system, j):
+        for i in range(tables.drift.size):
+            search.seen[j, i] = value[j, i]
+            _hold(tables, search, value, j, i, search.policy[j, i])
     for i in range(tables.drift.size):
         rise = (value[j, i + 1] - value[j, i]) * tables.per_up[i]
         fall = (value[j, i - 1] - value[j, i]) * tables.per_down[i]  # 0 at the edge
         negligible = _GAIN_SHARE * system.allowed[j, i] if optimise else np.inf
-        if stale:
-            search.seen[j, i] = value[j, i]
-        k = search.policy[j, i]
         if optimise and search.in_full[j, i]:
             best = _try_every_control(tables, search, system, j, i, rise, fall)
             if search.gain[j, i] > negligible:
-                k = best
-        came_from = k
+                _hold(tables, search, value, j, i, best)
+        k = came_from = search.policy[j, i]
         while True:  # walk downhill, and never back, or rounding could swap two equal controls
-            if stale or k != search.policy[j, i]:
-                nearby[j, i, 0], nearby[j, i, 1], nearby[j, i, 2] = _costs(tables, value, j, i, k)
-                search.policy[j, i] = k
             below = nearby[j, i, 0] + _drift_term(tables, j, i, k - 1, rise, fall)
             here = nearby[j, i, 1] + _drift_term(tables, j, i, k, rise, fall)
             above = nearby[j, i, 2] + _drift_term(tables, j, i, k + 1, rise, fall)
+            if not here - min(below, above) > negligible:
+                break
             lower = k - 1 if below <= above else k + 1
-            if lower == came_from or not here - min(below, above) > negligible:
+            if lower == came_from:
                 break
             came_from = k
             k = lower
+            _hold(tables, search, value, j, i, k)
         system.x_down[j, i], system.x_up[j, i] = _hops(tables, j, i, k)
         system.right[j, i] = system.known[j, i] + nearby[j, i, 1]
+
+
+@_inlined
+def _hold(tables: Tables, search: Search, value: Array, j: int, i: int, k: int) -> None:
+    """Give a node the control k, and compute the jump terms of that one and its neighbours."""
+    nearby = search.nearby
+    search.policy[j, i] = k
+    nearby[j, i, 0], nearby[j, i, 1], nearby[j, i, 2] = _costs(tables, value, j, i, k)
 
 
 @_inlined
@@ -409,7 +446,7 @@ class _CompileNotice(event.Listener):
 @cache
 def _compiled(parallel: bool) -> SimpleNamespace:
     loops = {}
-    for loop in improve, evaluate, spread:
+    for loop in begin, improve, evaluate, spread:
         copy = FunctionType(loop.__code__, globals())
         copy.__qualname__ += "_parallel" * parallel  # the cache goes by name, and not by options
         loops[loop.__name__] = cached_kernel(copy, parallel)
@@ -422,7 +459,7 @@ _turn = threading.Lock()
 
 @contextmanager
 def loops() -> Iterator[SimpleNamespace]:
-    """``improve``, ``evaluate`` and ``spread``, compiled, and on all cores where that is safe.
+    """The four loops over the rows, compiled, and on all cores where that is safe.
 
     A forked process dies in the threads of GNU OpenMP, and not every pool allows two callers.
     """
