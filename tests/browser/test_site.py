@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import cache
 from urllib.parse import unquote, urlsplit
 
 import nbformat
@@ -39,6 +40,11 @@ def tab(context):
     return context.new_page()
 
 
+@cache
+def anchors(file):
+    return set(re.findall(r'id="([^"]*)"', file.read_text(encoding="utf-8")))
+
+
 def visit(page, site, name):
     page.goto(f"{site[0]}/chapters/{name}.html")
     page.evaluate(
@@ -63,7 +69,7 @@ def test_a_page_is_whole_offline_and_fits_every_screen(page, site, name):
             target = site[1].parent / unquote(parts.path[1:])
             assert target.is_file(), link
             if parts.fragment:
-                assert f'id="{unquote(parts.fragment)}"' in target.read_text(encoding="utf-8"), link
+                assert unquote(parts.fragment) in anchors(target), link
     if (CHAPTERS / f"{name}.ipynb").exists():
         assert page.locator(f'a[href$="_sources/chapters/{name}.ipynb"]').count() == 1
         assert page.locator(f'a[href$="lite/lab/index.html?path={name}.ipynb"]').is_visible()

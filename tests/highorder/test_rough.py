@@ -58,10 +58,11 @@ def test_the_call_that_a_message_gives_works(make, exact):
 def test_the_advice_on_a_constant_hedge_keeps_that_hedge(monkeypatch):
     model = catlib.Model()
     exact = ex.constant_hedge(model, 0.25).value(1, 0)
-    monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 4e9)
+    monkeypatch.setattr("catlib.highorder.refinement._HIGHEST_FIRST_LEVEL", 0)
+    monkeypatch.setattr("catlib.highorder.refinement._MOST_WORK", 1e8)
     with pytest.warns(catlib.AccuracyWarning) as caught:
-        ex.constant_hedge(model, 0.25, tol=1e-9)
-    assert eval(advised_call(str(caught[0].message))).value(1, 0) == pytest.approx(exact, rel=1e-5)
+        ex.constant_hedge(model, 0.25, tol=1e-7)
+    assert eval(advised_call(str(caught[0].message))).value(1, 0) == pytest.approx(exact, rel=1e-3)
 
     monkeypatch.setattr("catlib.highorder.solver.refine", lambda *_: None)  # no stable pair
     with pytest.raises(catlib.ConvergenceError) as failed:

@@ -241,14 +241,15 @@ def test_small_runs_need_neither_numba_nor_threads_and_large_ones_no_cache(obsta
         pytest.importorskip("numba")
     program = f"""
 import sys, threading, catlib
-from catlib.montecarlo import plan
+from catlib.montecarlo import loops
 solved = catlib.solve(catlib.Model(), tol=1e-2)
 threading.Thread.start = None
 small = catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean
 assert "numba" not in sys.modules
 {obstacle}
-plan._WORTH_COMPILING = 0
+loops._WORTH_COMPILING = 150_000  # more than one such run, and less than two
 assert abs(catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean - small) < 1e-12
+assert loops.compiled.cache_info().currsize
 """
     environment = os.environ | {"CATLIB_THREADS": "1", "CATLIB_PROGRESS": "0"}
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)
