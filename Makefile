@@ -11,7 +11,7 @@ export PYTHONSTARTUP := $(CURDIR)/scripts/kernel_startup.py
 export MALLOC_MMAP_THRESHOLD_ := 33554432
 export MALLOC_TRIM_THRESHOLD_ := 268435456
 
-.PHONY: book site test test-quick test-lite lint lab notebooks bench reproduce pins clean interpreter
+.PHONY: book site test pytest test-quick test-lite lint lab notebooks bench reproduce pins clean interpreter
 
 book: $(READY)  ## run every notebook and write the site to _build/html
 	rm -rf _build
@@ -21,7 +21,10 @@ site: $(READY)  ## write the site from the stored outputs, running nothing
 	rm -rf _build
 	BOOK_OUTPUTS=stored $(BUILD)
 
-test: lint  ## the library, the site in a browser, and every notebook against its stored output
+test: $(READY)  ## mypy has work for one core only, so the tests begin beside it
+	$(MAKE) --jobs 2 lint pytest
+
+pytest: $(READY)  # the library, the site in a browser, and every notebook against its stored output
 	CATLIB_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests chapters -m "not slow" \
 		--numprocesses 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg
 

@@ -29,7 +29,7 @@ CHAPTERS = Path(__file__).parents[1] / "chapters"
 KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
 LANGUAGE = {"name": "python", "pygments_lexer": "ipython3", "file_extension": ".py"}
 #: These start first, so that no core is left idle at the end.
-SLOWEST = "findings", "capital", "reproducing", "market", "surge", "feedback", "tail", "shocks"
+SLOWEST = "findings", "reproducing", "capital", "market", "surge", "montecarlo", "own_model", "tail"
 BYTES_PER_KERNEL = 1.5e9
 SECONDS_PER_CELL = 600
 

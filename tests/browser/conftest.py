@@ -72,6 +72,7 @@ def tab(context):
 @pytest.fixture
 def page(context, tab):
     """A page that lists in ``faults`` its errors, and outside requests, which ``QUIET`` stops."""
+    tab.goto("about:blank")  # so that no earlier page is laid out again
     tab.set_viewport_size({"width": 360, "height": 740})  # a small phone
     tab.faults = faults = []
 

@@ -92,7 +92,9 @@ def test_levels_that_cross_at_the_start_do_not_hide_its_error():
     gaps = ex.numerical_error(lambda solved: solved.value(x, 0), loose)
     moved = ex.restart(loose, model.replace(x0=x[gaps.argmin()]))
     value = ex.initial_value(moved)
-    true_error = abs(value / catlib.solve(moved.model, tol=1e-5).value(moved.model.x0, 0) - 1)
+    finer = catlib.solve(moved.model)
+    true_error = abs(value / ex.initial_value(finer) - 1)
+    assert finer.start_error < true_error / 20
     assert 100 * gaps.min() / value < true_error < 2 * moved.start_error
 
 
