@@ -120,8 +120,8 @@ def _begin_row(
         system.known[j, i] = later[0, j, i] + cost[j, i]
         # This is step.allowed_residual, whose changes numba's cache would not notice.
         system.allowed[j, i] = 1e-10 * min(largest + 1e-12, 10 + 10 * abs(later[0, j, i]))
-    search.seen[j] = np.inf  # so that the jump terms are computed afresh
-    system.value[j] = 0.0
+        search.seen[j, i] = np.inf  # so that the jump terms are computed afresh
+        system.value[j, i] = 0.0
     for n in range(len(later)):
         weight = _EXTRAPOLATION[len(later) - 1, n]
         for i in range(size):
