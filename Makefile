@@ -5,11 +5,12 @@ QUICK := tests/model tests/highorder/test_solver.py tests/highorder/test_exact.p
 	tests/monotone/test_general_models.py tests/montecarlo/test_simulation.py \
 	tests/project/test_layout.py tests/test_closure.py tests/data/test_exports.py
 
-# IPython runs this file as a kernel starts.
-export PYTHONSTARTUP := $(CURDIR)/scripts/kernel_startup.py
-# With these, glibc keeps the memory of a freed array for the next, and does not hand it back.
-export MALLOC_MMAP_THRESHOLD_ := 33554432
-export MALLOC_TRIM_THRESHOLD_ := 268435456
+# The targets that run notebooks or tests get two savings. IPython runs the file as a kernel starts.
+# With the two thresholds, glibc keeps the memory of a freed array for the next.
+RUNS := book pytest test-quick notebooks
+$(RUNS): export PYTHONSTARTUP := $(CURDIR)/scripts/kernel_startup.py
+$(RUNS): export MALLOC_MMAP_THRESHOLD_ := 33554432
+$(RUNS): export MALLOC_TRIM_THRESHOLD_ := 268435456
 
 .PHONY: book site test pytest test-quick test-lite lint lab notebooks bench reproduce pins clean interpreter
 
@@ -21,10 +22,10 @@ site: $(READY)  ## write the site from the stored outputs, running nothing
 	rm -rf _build
 	BOOK_OUTPUTS=stored $(BUILD)
 
-test: $(READY)  ## mypy has work for one core only, so the tests begin beside it
-	$(MAKE) --jobs 2 lint pytest
+test: $(READY)  ## every check; mypy has work for one core only, so the tests begin beside it
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
 
-pytest: $(READY)  # the library, the site in a browser, and every notebook against its stored output
+pytest: $(READY)  ## the library, the site in a browser, and every notebook against its stored output
 	CATLIB_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests chapters -m "not slow" \
 		--numprocesses 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with nbval.cfg
 

@@ -217,7 +217,7 @@ class Catastrophes:
         for rates in self._shifts[1]:
             landings = x[:, None] - self.losses[kind, rates > 0]
             by_shift.append(shares(x, landings, self._open[:, None] * rates[rates > 0]))
-        return _compressed(np.hstack(by_shift) if by_shift[1:] else by_shift[0])
+        return _compressed(np.hstack(by_shift))
 
 
 def _compressed(matrix: Array) -> sparse.csr_array:
@@ -225,10 +225,8 @@ def _compressed(matrix: Array) -> sparse.csr_array:
     rows, width = matrix.shape
     entries = np.flatnonzero(matrix != 0)
     starts = np.searchsorted(entries, width * np.arange(rows + 1))
-    columns = entries % width
-    return sparse.csr_array(
-        (matrix.take(entries), np.int32(columns), np.int32(starts)), matrix.shape
-    )
+    columns = np.int32(entries % width)
+    return sparse.csr_array((matrix.take(entries), columns, np.int32(starts)), matrix.shape)
 
 
 def _kinds(losses: Array) -> tuple[np.ndarray, Array]:

@@ -16,9 +16,6 @@ from .._support.arrays import Array
 _INSIDE = 1 + 1e-12  # keeps a point on the upper edge in the last cell
 #: Beyond this product of a bridge's heights, over its variance, it touches with a chance of 4e-18.
 OUT_OF_REACH = 20.0
-#: On so many steps of single paths, numba saves about the time that it takes to load.
-_WORTH_COMPILING = 3e7
-_steps_so_far = 0
 
 
 class Loops(NamedTuple):
@@ -130,13 +127,6 @@ def _bilinear_loop(tables: Array, row: Array, down: Array, column: Array, across
             lower = r[c] + across[n] * (s[c] - r[c])
             found[k, n] = upper + down[n] * (lower - upper)
     return found
-
-
-def chosen_for(steps: int) -> Loops:
-    """The loops for so many ``steps`` of single paths. Those of earlier simulations count too."""
-    global _steps_so_far
-    _steps_so_far += steps
-    return compiled() if _steps_so_far > _WORTH_COMPILING else PLAIN
 
 
 @cache

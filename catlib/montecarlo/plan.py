@@ -18,6 +18,7 @@ from .timetable import Timetable
 # The default steps. The bias of a simulation is in proportion to their length.
 _STEPS_A_YEAR = 100
 _FEWEST_STEPS = 500
+_WORTH_COMPILING = 1e7  # steps of all paths, from which numba saves what it takes to load
 
 
 class Plan:
@@ -39,7 +40,7 @@ class Plan:
         self.timetable = Timetable(survey, steps, *filter(None, map(survey_of, (policy, industry))))
         self.losses = Losses(survey, model.horizon / steps, p)
         self.added = AddedMarks(self.equations, self.losses.large, self.timetable.storm_years.sum())
-        self.loops = loops.chosen_for(paths * steps)
+        self.loops = loops.compiled() if paths * steps > _WORTH_COMPILING else loops.PLAIN
 
         #: The industry's means at each date, or None at each.
         self.means = self._means_of(industry)

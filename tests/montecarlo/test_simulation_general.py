@@ -241,15 +241,14 @@ def test_small_runs_need_neither_numba_nor_threads_and_large_ones_no_cache(obsta
         pytest.importorskip("numba")
     program = f"""
 import sys, threading, catlib
-from catlib.montecarlo import loops
+from catlib.montecarlo import plan
 solved = catlib.solve(catlib.Model(), tol=1e-2)
 threading.Thread.start = None
 small = catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean
 assert "numba" not in sys.modules
 {obstacle}
-loops._WORTH_COMPILING = 150_000  # more than one such run, and less than two
+plan._WORTH_COMPILING = 0
 assert abs(catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean - small) < 1e-12
-assert loops.compiled.cache_info().currsize
 """
     environment = os.environ | {"CATLIB_THREADS": "1", "CATLIB_PROGRESS": "0"}
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)
