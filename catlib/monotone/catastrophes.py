@@ -216,8 +216,10 @@ class Catastrophes:
         by_shift = []
         for rates in self._shifts[1]:
             landings = x[:, None] - self.losses[kind, rates > 0]
-            by_shift.append(shares(x, landings, self._open[:, None] * rates[rates > 0]))
-        return _compressed(np.hstack(by_shift))
+            by_shift.append(shares(x, landings, rates[rates > 0]))
+        matrix = np.hstack(by_shift)
+        matrix[~self._open] = 0.0
+        return _compressed(matrix)
 
 
 def _compressed(matrix: Array) -> sparse.csr_array:

@@ -9,6 +9,7 @@ After such a miss every date is a checkpoint.
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .._support.arrays import Array
 from .._support.memory import require_memory
@@ -248,5 +249,4 @@ def _pivots(diagonal: float, down: Array, up: Array) -> Array:
 
 def _widen(marked: np.ndarray) -> np.ndarray:
     """Also mark the neighbours in x, where a second valley is likely to appear next."""
-    padded = np.pad(marked, [(0, 0), (1, 1)])
-    return padded[:, :-2] | marked | padded[:, 2:]
+    return ndimage.maximum_filter1d(marked, 3)

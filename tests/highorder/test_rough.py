@@ -49,6 +49,7 @@ def test_the_call_that_a_message_gives_works(make, exact):
     assert "moves" not in message and "y =" not in message
 
     call = advised_call(message)
+    assert call.startswith("catlib.solve(") and f"{call}." in message
     advised = eval(call)  # a warning would be an error here
     tol = re.search(r"tol=([\d.e-]+)", call)
     allowed = float(tol[1]) if tol else 0.05  # the message says "a few percent" of a grid

@@ -90,4 +90,4 @@ def test_a_model_pickled_by_a_release_loads(release):
     for new, fresh, solved in models:
         assert new == fresh == solved
         assert vars(new) == vars(fresh) == vars(solved)
-        assert quick_value(new) == quick_value(solved)
+        assert quick_value(new) == quick_value(fresh) == quick_value(solved)
