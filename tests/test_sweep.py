@@ -1,19 +1,23 @@
 """Sweeps: their table, their failures, and their executors."""
 
+import atexit
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 
 import general
+import loky
 import numpy as np
 import pandas as pd
 import pytest
 
 import catlib
 from catlib import Model, sweeps
+from catlib._support import workers
 from catlib.highorder import refinement, solver
 
 VALUES = {"chi": [0.05, 0.1], "family": ["pareto", "weibull"]}
@@ -148,6 +152,19 @@ def test_a_class_with_a_cached_property_goes_to_the_workers():
     with warnings.catch_warnings(action="error"):
         table = sweep(Priced(), {"chi": [0.05, 0.1]}, workers=2)
     assert_same(table, sweep(Priced(), {"chi": [0.05, 0.1]}, workers=1))
+
+
+def test_idle_workers_that_leave_as_a_sweep_begins_are_replaced_in_silence():
+    def leave_slowly():
+        atexit.register(time.sleep, 0.7)
+
+    pool = loky.ProcessPoolExecutor(2, timeout=0.1, initializer=leave_slowly)
+    pool.submit(int).result()
+    time.sleep(0.4)  # the pool now waits for one worker's exit, and has not seen the other's
+    with warnings.catch_warnings(action="error"):
+        done = dict(workers.run(abs, str, [-1, -2], pool, 2))
+    pool.shutdown(kill_workers=True)
+    assert done == {-1: 1, -2: 2}
 
 
 def test_a_model_that_cannot_be_sent_is_solved_here(serial):

@@ -3,6 +3,7 @@
 import io
 import pickle
 import signal
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from functools import cached_property
@@ -42,14 +43,18 @@ def run(
     pending = {}
     unsent = []
     try:
-        for task in tasks:
-            pending[_submit(executor, work, fingerprint, task)] = task
-        for future in as_completed(pending):
-            failure = future.exception()
-            if isinstance(failure, _Unsent):
-                unsent.append(future)
-            else:  # a task that killed its worker is not tried here
-                yield pending[future], failure or future.result()
+        with warnings.catch_warnings():
+            # loky warns when it replaces a worker that was idle or has grown. No task is lost by
+            # that, but a filter that makes the warning an error would break the whole pool.
+            warnings.filterwarnings("ignore", "A worker (stopped|was restarted)", module="loky")
+            for task in tasks:
+                pending[_submit(executor, work, fingerprint, task)] = task
+            for future in as_completed(pending):
+                failure = future.exception()
+                if isinstance(failure, _Unsent):
+                    unsent.append(future)
+                else:  # a task that killed its worker is not tried here
+                    yield pending[future], failure or future.result()
     finally:
         for future in pending:
             future.cancel()
