@@ -50,6 +50,8 @@ _RUIN_UNIT = 0.02
 _BLUR = 0.03
 #: In the compression, what is below this share of the largest counts as that large.
 _FLOOR = 1e-2
+#: So many losses are spread at a time. Their work arrays then stay in the processor's cache.
+_BLOCK = 30_000
 
 
 class JumpOperator:
@@ -127,26 +129,12 @@ class JumpOperator:
         return np.arcsinh(size / self._unit) / self._layout.loss_step
 
     def _spread(self, losses: Array, by_shift: Array) -> Array:
-        """The variance of each row of ``losses`` shared out on the grid, for each shift in turn.
-
-        A loss gives each of six sizes a weight that is a quintic in its offset from its cell. So
-        the powers of the offsets are summed by cell first, and turned into weights once.
-        """
-        place = self._place(losses)
-        first = np.maximum(place.astype(np.intp) - _BEHIND, 0)  # of the six sizes
-        offset = place - first - _BEHIND
-        count = first.max() + _STENCIL
-        cells = (first + count * np.arange(len(losses))[:, None]).ravel()  # the rows, end to end
-        weights = []
-        for rates in by_shift:
-            term = rates * losses**2
-            moments = []
-            for _ in range(_STENCIL):
-                moments.append(np.bincount(cells, term.ravel(), count * len(losses)))
-                term *= offset
-            shares = _FROM_POWERS.T @ moments
-            weights.append(sum(np.roll(share, node) for node, share in enumerate(shares)))
-        return np.reshape(weights, (-1, count))
+        """The variance of each row of ``losses`` shared out on the grid, for each shift in turn."""
+        last_cell = max(int(self._place(losses.max())), _BEHIND)
+        count = last_cell - _BEHIND + _STENCIL
+        blocks = np.array_split(losses, math.ceil(losses.size / _BLOCK))
+        weights = [_by_size(block, self._place(block), by_shift, count) for block in blocks]
+        return np.hstack(weights).reshape(-1, count)
 
     def _compress(self, sizes: Array, weights: Array) -> tuple[Array, Array]:
         """Factors ``mix @ basis`` that act like ``weights`` on functions like W.
@@ -255,6 +243,28 @@ def interpolation_nodes(low: float, high: float, step: float) -> Array:
         return np.array([low])
     count = 2 + math.ceil(1.6 * math.sqrt((high - low) / step))
     return chebyshev_points(low, high, count)
+
+
+def _by_size(losses: Array, place: Array, by_shift: Array, count: int) -> Array:
+    """For each shift, the weights of each row of ``losses`` on ``count`` sizes, end to end.
+
+    A loss gives each of six sizes a weight that is a quintic in its offset from its cell. So the
+    powers of the offsets are summed by cell first, and turned into weights once.
+    """
+    first = np.clip(place.astype(np.intp) - _BEHIND, 0, count - _STENCIL)  # of the six sizes
+    offset = place - first - _BEHIND
+    cells = (first + count * np.arange(len(losses))[:, None]).ravel()
+    total = count * len(losses)
+    weights = np.zeros((len(by_shift), total))
+    for row, rates in zip(weights, by_shift, strict=True):
+        term = rates * losses**2
+        moments = []
+        for _ in range(_STENCIL):
+            moments.append(np.bincount(cells, term.ravel(), total))
+            term *= offset
+        for node, shares in enumerate(_FROM_POWERS.T @ moments):
+            row[node:] += shares[: total - node]
+    return weights
 
 
 def _shifts(eta: Array, step: float) -> Array:
