@@ -33,7 +33,7 @@ class _Axis:
     """A table's ``nodes``: ``count`` even ones between ``ends``, and the ``sides`` of steps."""
 
     def __init__(self, ends: Interval, count: int, sides: Array) -> None:
-        self.ends = ends
+        self.ends = float(ends[0]), float(ends[1])  # one type, so that numba compiles once
         self._count = count
         self._sides = sides
         even = np.linspace(*ends, count)
@@ -44,11 +44,11 @@ class _Axis:
     def doubled(self) -> "_Axis":
         return _Axis(self.ends, 2 * self._count - 1, self._sides)
 
-    def locate(self, plan: Plan, points: Array) -> tuple:
-        """The cell of each point, and the share of the way across it."""
-        if self._sides.size:  # move the points to where they would lie among even nodes
-            points = np.interp(points, self.nodes, np.linspace(*self.ends, self.nodes.size))
-        return plan.loops.locate(points, *self.ends, self.nodes.size)
+    def evened(self, points: Array) -> Array:
+        """Where ``points`` would lie if all the nodes were evenly spaced between the ends."""
+        if not self._sides.size:
+            return points
+        return np.interp(points, self.nodes, np.linspace(*self.ends, self.nodes.size))
 
 
 def with_tables(plan: Plan) -> Plan:
@@ -123,9 +123,8 @@ def _hedge_table(plan: Plan, t: Array, x: Array, y: Array, u: Array) -> Callable
     def feedback(x: Array, y: Array, t: float) -> Array:
         n, share = cells(phases.nodes, phase(t))
         now = table[n] + share * (table[n + 1] - table[n])
-        rows = prices.locate(plan, y)
-        columns = places.locate(plan, place(x))
-        return plan.loops.bilinear(now[None], *rows, *columns)[0]
+        points = prices.evened(y), places.evened(place(x))
+        return plan.loops.bilinear(now[None], *points, prices.ends, places.ends)[0]
 
     return feedback
 
@@ -157,7 +156,8 @@ def _rate_table(plan: Plan, y: Array, u: Array) -> Callable:
     def tabulated(y: Array, u: Array) -> Array:
         if u.size != y.size:
             u = np.full(y.size, u)
-        found = plan.loops.bilinear(tables, *prices.locate(plan, y), *hedges.locate(plan, u))
+        points = prices.evened(y), hedges.evened(u)
+        found = plan.loops.bilinear(tables, *points, prices.ends, hedges.ends)
         if y.min() < cheapest or y.max() > dearest or u.max() > most:
             beyond = (y < cheapest) | (y > dearest) | (u > most)
             found[:, beyond] = exact(y[beyond], u[beyond])

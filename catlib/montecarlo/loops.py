@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, Interval
 
 _INSIDE = 1 + 1e-12  # keeps a point on the upper edge in the last cell
 #: Beyond this product of a bridge's heights, over its variance, it touches with a chance of 4e-18.
@@ -21,7 +21,6 @@ OUT_OF_REACH = 20.0
 class Loops(NamedTuple):
     """One version of each of the functions below."""
 
-    locate: Callable
     bilinear: Callable
     normals: Callable
     revert: Callable
@@ -38,9 +37,13 @@ def _locate(points: Array, low: float, high: float, count: int) -> tuple:
     return cell, position - cell
 
 
-def _bilinear(tables: Array, row: Array, down: Array, column: Array, across: Array) -> Array:
-    """Each of ``tables``, at points that have been located among its rows and its columns."""
-    count, _, width = tables.shape
+def _bilinear(
+    tables: Array, first: Array, second: Array, rows: Interval, columns: Interval
+) -> Array:
+    """Each of ``tables`` at the points (first, second). ``rows`` and ``columns`` are its ends."""
+    count, height, width = tables.shape
+    row, down = _locate(first, *rows, height)
+    column, across = _locate(second, *columns, width)
     corner = row.astype(np.intp) * width + column
     found = np.empty((count, row.size))
     for k, table in enumerate(tables.reshape(count, -1)):
@@ -83,7 +86,18 @@ def _advance(
     return new
 
 
-PLAIN = Loops(_locate, _bilinear, _normals, _revert, _advance)
+PLAIN = Loops(_bilinear, _normals, _revert, _advance)
+
+
+def _locate_loop(points: Array, low: float, high: float, count: int) -> tuple:
+    cell = np.empty(points.size, np.uint32)
+    share = np.empty(points.size)
+    per_unit = (count - 1) / (high - low)
+    for n in range(points.size):
+        position = min(max(0.0, (points[n] - low) * per_unit), count - _INSIDE)
+        cell[n] = position
+        share[n] = position - cell[n]
+    return cell, share
 
 
 def _normals_loop(rng: np.random.Generator, out: Array, first: int, last: int) -> None:
@@ -114,10 +128,16 @@ def _advance_loop(
     return new
 
 
-def _bilinear_loop(tables: Array, row: Array, down: Array, column: Array, across: Array) -> Array:
-    count, _, width = tables.shape
+def _bilinear_loop(
+    tables: Array, first: Array, second: Array, rows: Interval, columns: Interval
+) -> Array:
+    count, height, width = tables.shape
+    row, down = _locate_loop(first, *rows, height)
+    column, across = _locate_loop(second, *columns, width)
     found = np.empty((count, row.size))
-    for k, p in enumerate(tables.reshape(count, -1)):
+    for k in range(count):
+        out = found[k]
+        p = tables[k].reshape(-1)  # p, q, r and s read the four corners of the cell c
         q = p[1:]
         r = p[width:]
         s = r[1:]
@@ -125,7 +145,7 @@ def _bilinear_loop(tables: Array, row: Array, down: Array, column: Array, across
             c = np.uint32(row[n] * width + column[n])  # unsigned, which saves a test of its sign
             upper = p[c] + across[n] * (q[c] - p[c])
             lower = r[c] + across[n] * (s[c] - r[c])
-            found[k, n] = upper + down[n] * (lower - upper)
+            out[n] = upper + down[n] * (lower - upper)
     return found
 
 
@@ -134,6 +154,7 @@ def compiled() -> Loops:
     """The loops, which free the interpreter for other threads; without numba, the plain ones."""
     try:
         from numba import njit
+        from numba.extending import register_jitable
     except ImportError:
         return PLAIN
 
@@ -144,10 +165,12 @@ def compiled() -> Loops:
         except RuntimeError:  # there is nowhere to write a cache
             return njit(function, **options)
 
+    # A lookup is one compiled call, since after each a thread queues for the interpreter.
+    register_jitable(_locate_loop)
     advance_loop = jit(_advance_loop)
 
     def advance(x: Array, drift: Array, income: Array, variance: Array, *rest: Any) -> Array:
         for_each_path = (np.broadcast_to(a, x.shape) for a in (drift, income, variance))
         return advance_loop(x, *for_each_path, *rest)
 
-    return Loops(jit(_locate), jit(_bilinear_loop), jit(_normals_loop), jit(_revert), advance)
+    return Loops(jit(_bilinear_loop), jit(_normals_loop), jit(_revert), advance)

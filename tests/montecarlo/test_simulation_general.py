@@ -223,7 +223,7 @@ def test_a_lookup_is_scipys_and_constant_beyond_its_table(version):
     rng = np.random.default_rng(0)
     tables = rng.random((3, 7, 5))
     y, u = np.hstack([[[-1.0, 2.0], [0.0, 0.5]], rng.normal(size=(2, 1000))])
-    found = own.bilinear(tables, *own.locate(y, -1.0, 2.0, 7), *own.locate(u, 0.0, 0.5, 5))
+    found = own.bilinear(tables, y, u, (-1.0, 2.0), (0.0, 0.5))
     nodes = np.linspace(-1, 2, 7), np.linspace(0, 0.5, 5)
     exact = [interpn(nodes, table, (y.clip(-1, 2), u.clip(0, 0.5))) for table in tables]
     np.testing.assert_allclose(found, exact, atol=1e-10)
