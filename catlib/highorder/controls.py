@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial.polynomial import polyder
 
-from .._support.arrays import TINY, Array, expand
+from .._support.arrays import TINY, Array
 from ..model.breaks import HAIR
 from ..model.survey import Survey
 
@@ -33,7 +33,7 @@ class Controls:
 
     def __init__(self, survey: Survey, step: float, fixed: float | None = None) -> None:
         self.fixed = fixed
-        self._unit = _unit_of_hedge(survey)
+        self._unit = survey.hedge_unit
         self._step = step
         u_max = survey.model.u_max
         self._bounds = (0.0, u_max) if fixed is None else (fixed, fixed)
@@ -136,12 +136,3 @@ class Controls:
 def _stencils(rows: int, count: int) -> np.ndarray:
     """Flat indices of the five entries around the start of each row of a table."""
     return count * np.arange(rows) + _OFFSETS[:, None]
-
-
-def _unit_of_hedge(survey: Survey) -> float:
-    """The hedge that divides the median loss by e, or ``u_max`` if none does."""
-    model = survey.model
-    hedges = model.u_max * np.append(0.0, np.geomspace(1e-6, 1, 121))
-    median_mark = survey.equations.jumps.cutoff(0, 0.5)
-    losses = expand(survey.equations.loss(model.theta, median_mark, hedges), hedges)
-    return min(hedges[losses < losses[0] / math.e], default=model.u_max or 1.0)

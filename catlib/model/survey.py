@@ -9,12 +9,13 @@ audits.
 """
 
 import dataclasses
+import math
 from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.arrays import Array, Interval, hull
+from .._support.arrays import Array, Interval, expand, hull
 from .._support.errors import interval
 from . import ou
 from .breaks import SCAN, Breaks
@@ -103,6 +104,15 @@ class Survey:
             return dataclasses.replace(scales_at(self.equations, self.model.x0), travel=(0.0, 0.0))
         nearest = np.abs(sharp - self.model.x0).argmin()
         return scales_at(self.equations, float(sharp[nearest]))
+
+    @cached_property
+    def hedge_unit(self) -> float:
+        """The hedge that divides the median loss by e, or ``u_max`` if none does."""
+        model = self.model
+        hedges = model.u_max * np.append(0.0, np.geomspace(1e-6, 1, 121))
+        median_mark = self.equations.jumps.cutoff(0, 0.5)
+        losses = expand(self.equations.loss(model.theta, median_mark, hedges), hedges)
+        return min(hedges[losses < losses[0] / math.e], default=model.u_max or 1.0)
 
     @cached_property
     def price_jumps(self) -> Interval:
