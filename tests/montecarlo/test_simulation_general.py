@@ -241,7 +241,7 @@ def test_small_runs_need_neither_numba_nor_threads_and_large_ones_no_cache(obsta
         pytest.importorskip("numba")
     program = f"""
 import sys, threading, catlib
-from catlib.montecarlo import plan
+from catlib.montecarlo import loops, plan
 solved = catlib.solve(catlib.Model(), tol=1e-2)
 threading.Thread.start = None
 small = catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean
@@ -249,6 +249,7 @@ assert "numba" not in sys.modules
 {obstacle}
 plan._WORTH_COMPILING = 0
 assert abs(catlib.simulate(solved.model, solved, 20_000, steps=5).cost.mean - small) < 1e-12
+assert loops.compiled.cache_info().currsize
 """
     environment = os.environ | {"CATLIB_THREADS": "1", "CATLIB_PROGRESS": "0"}
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)
